@@ -1,0 +1,1 @@
+"""Distributed blocks of vectors, and all communication."""

@@ -1,0 +1,1 @@
+"""Batch jobs: YAML, checkpoints and output."""

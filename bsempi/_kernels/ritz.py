@@ -1,0 +1,130 @@
+"""The projected problem (G, K), and the improved Hetmaniuk–Lehoucq (IHL) update (Shan and Shao, section 3.2).
+
+With G = LLᵀ, the pairs of the skew matrix L⁻¹KL⁻ᵀ have σ = 1/θ. The wanted θ are then the largest σ, which come out
+most accurately, and a neutral direction is a harmless σ = 0. The factorization is also a structured
+Ω-orthogonalization of the basis, which therefore only has to be well conditioned.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .skew import gram_schmidt, skew_pairs
+from .stacks import (
+    Array,
+    congruence,
+    diagonal,
+    per_column,
+    skew_congruence,
+    skew_left,
+    skew_right,
+    tr,
+    unit_skew,
+    width,
+)
+from .svqb import NEUTRAL
+
+_CLUSTER_GAP = 1e-4  # relative; closer Ritz values are refined together
+
+
+class Ritz(NamedTuple):
+    theta: Array
+    """The smallest positive Ritz values, ascending."""
+    Z: Array
+    """Their C_n-orthonormal coefficients."""
+    rest: Array
+    """Ω-orthonormal coefficients of the other pairs."""
+    rest_sigma: Array
+    """1/θ of the other pairs."""
+
+
+class Directions(NamedTuple):
+    """Coefficients of P, which is orthogonal to Z in both inner products, and its Gram matrices."""
+
+    P: Array
+    energies: Array
+    """The diagonal of PᵀΩP, one value a pair; the rest is zero."""
+    K: Array
+    neutral: bool = False
+    """P could not be C_n-normalized, and is Ω-orthonormal."""
+
+
+def rayleigh_ritz(G: Array, K: Array, count: int, *, refine: bool = False) -> Ritz | None:
+    """The lowest `count` Ritz pairs, or None where G is not positive definite or too few pairs are finite."""
+    factors = [linalg.lapack.dpotrf(sector, lower=True, clean=True) for sector in G]
+    if any(failed for _, failed in factors):
+        return None
+    inverse = tr(np.stack([linalg.lapack.dtrtri(L, lower=True)[0] for L, _ in factors]))
+    sigma, Q = skew_pairs(skew_congruence(K, inverse))
+    if not sigma[count - 1] > 0:
+        return None
+    V = inverse @ Q
+    columns = count * width(G)
+    theta = 1 / sigma[:count]
+    Z = V[:, :, :columns] * np.sqrt(per_column(theta, len(G)))
+    if refine:
+        theta, Z = _refine(G, K, V, sigma, count)
+    return Ritz(theta, Z, V[:, :, columns:], sigma[count:])
+
+
+def _refine(G: Array, K: Array, V: Array, sigma: Array, count: int) -> tuple[Array, Array]:
+    """One Newton step on the lowest pairs of V.
+
+    The decomposition errs by a multiple of u·σ₁ in every pair, which grows with the size of the problem and is large
+    beside a small σ. The residual of the small problem is computed more accurately than that.
+    """
+    sectors, w = len(G), width(G)
+    cluster = np.concatenate([[0], np.cumsum(sigma[1:] < sigma[:-1] * (1 - _CLUSTER_GAP))])
+    count_all = int(np.searchsorted(cluster, cluster[count - 1], side="right"))  # never cut a cluster
+    s, label = per_column(sigma, sectors), per_column(cluster, sectors)
+    wanted = slice(0, count_all * w)
+    Z = V[:, :, wanted]
+    E = tr(V) @ (skew_right(K @ Z[::-1]) - G @ Z * s[wanted])
+    # E's part that commutes with J mixes a pair with others of the same sign; the rest mixes it with their partners.
+    mirrored = skew_right(skew_left(E[::-1]))
+    gap = np.where(label[:, None] == label[wanted], np.inf, s[wanted] - s[:, None])
+    Z = Z + V @ ((E + mirrored) / (2 * gap) + (E - mirrored) / (2 * (s[wanted] + s[:, None])))
+    Z /= np.sqrt(s[wanted])
+
+    GZ, KZ = congruence(G, Z), skew_congruence(K, Z)
+    starts = np.flatnonzero(np.diff(cluster[:count_all], prepend=-1))
+    for start, stop in zip(starts, [*starts[1:], count_all], strict=True):
+        part = slice(start * w, stop * w)
+        if stop - start > 1 and (inner := rayleigh_ritz(GZ[:, part, part], KZ[:, part, part], stop - start)):
+            Z[:, :, part] = Z[:, :, part] @ inner.Z
+    Z = Z[:, :, : count * w]
+    Z = Z @ gram_schmidt(skew_congruence(K, Z))
+    energies = np.einsum("sij,sij->j", Z, G @ Z)
+    return energies.reshape(count, w).sum(axis=1) / 2, Z
+
+
+def ihl_directions(G: Array, ritz: Ritz, active: Array, *, indefinite: bool) -> Directions:
+    """P such that [Z, P] spans the new Ritz vectors and the old ones of index `active`.
+
+    The old vectors are expanded in the Ritz pairs that were not selected, and only that small matrix is
+    orthogonalized. Householder QR gives a full basis even when the old vectors have hardly moved.
+    """
+    sectors, w = len(G), width(G)
+    old = (active[:, None] * w + np.arange(w)).ravel()
+    Q = np.linalg.qr(tr(ritz.rest) @ G[:, :, old])[0]
+    K = tr(Q) @ (per_column(ritz.rest_sigma, sectors)[:, None] * skew_left(Q[::-1]))
+    K = (K - tr(K[::-1])) / 2
+    pairs = Q.shape[2] // w
+    if indefinite and pairs:
+        sigma, F = skew_pairs(K)
+        if sigma[-1] > NEUTRAL * sigma[0]:
+            P = ritz.rest @ (Q @ F / np.sqrt(per_column(sigma, sectors)))
+            return Directions(P, 1 / sigma, unit_skew(pairs, sectors))
+    return Directions(ritz.rest @ Q, np.ones(pairs), K, neutral=indefinite and pairs > 0)
+
+
+def softest_direction(G: Array) -> Array:
+    """Coefficients of one pair whose u has the least curvature in G, and whose v does no harm."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(diagonal(G)), np.finfo(float).tiny))
+    pair = np.zeros((len(G), G.shape[1], width(G)))
+    for sector, s, out in zip(G, scale, pair, strict=True):
+        out[:, 0] = s * linalg.eigh(sector * s * s[:, None], subset_by_index=(0, 0))[1][:, 0]
+    return pair

@@ -1,0 +1,54 @@
+"""Decompositions of real skew-symmetric matrices that keep the pairs exact."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from .stacks import EPS, Array, identity, per_column, skew_congruence, skew_left, unit_skew, width
+
+
+def skew_pairs(K: Array) -> tuple[Array, Array]:
+    """Descending σ ≥ 0 and orthogonal Q with QᵀKQ = σJ.
+
+    A Hessenberg reduction makes a skew matrix tridiagonal, and then it only links even columns to odd ones: the
+    pairs are the singular vectors of a bidiagonal matrix. They stay paired in clusters and near zero, which those of
+    a complex Hermitian solver do not.
+    """
+    if len(K) == 2:
+        left, sigma, right = _svd(K[0])
+        return sigma, np.stack([left, right.T])
+    H, Q = linalg.hessenberg(K[0], calc_q=True, check_finite=False)
+    t = -np.diagonal(H, -1)
+    left, sigma, right = _svd(np.diag(t[0::2]) - np.diag(t[1::2], -1))
+    paired = np.empty_like(K)
+    paired[0, :, 0::2] = np.asfortranarray(Q[:, 0::2]) @ left
+    paired[0, :, 1::2] = np.asfortranarray(Q[:, 1::2]) @ right.T
+    return sigma, paired
+
+
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        return linalg.svd(matrix, check_finite=False)
+    except linalg.LinAlgError:  # divide and conquer fails on rare inputs; QR iteration does not
+        return linalg.svd(matrix, check_finite=False, lapack_driver="gesvd")
+
+
+def gram_schmidt(K: Array) -> Array:
+    """Upper triangular T ≈ I that makes a nearly C_n-orthonormal basis, of Gram matrix K, orthonormal.
+
+    Each sweep is classical Gram–Schmidt for all pairs at once, and squares the error. No pair moves by more than it
+    was off, so converged Ritz vectors stay converged; SVQB would rotate them.
+    """
+    sectors, pairs = len(K), K.shape[1] // width(K)
+    index = per_column(np.arange(pairs), sectors)
+    weight = (index[:, None] < index) + (index[:, None] == index) / 2
+    J, T = unit_skew(pairs, sectors), identity(pairs, sectors)
+    error = K - J
+    for _ in range(8):
+        step = skew_left(error * weight)  # Jᵀ = −J in one sector, and Jᵀ = J in two
+        T = T + T @ (step if sectors == 1 else -step[::-1])
+        if np.abs(error).max(initial=0.0) ** 2 * pairs < EPS:
+            break
+        error = skew_congruence(K, T) - J
+    return T

@@ -1,0 +1,68 @@
+"""The small problem of SVQB (Stathopoulos and Wu), definite and indefinite."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .skew import skew_pairs
+from .stacks import EPS, Array, diagonal, per_column, skew_congruence
+
+# A unit pair with |uᵀJv| below this is nearly neutral: normalizing it would amplify rounding errors by the inverse.
+NEUTRAL = 1e-5
+
+
+class Normalization(NamedTuple):
+    transform: Array
+    """W @ transform is orthonormal, but for its lost columns."""
+    lost: Array
+    """For each sector and column, whether it was dependent on the others. Such a column is zero."""
+    condition: float
+    """The condition number of the scaled Gram matrix, without the lost columns."""
+    neutral: bool = False
+    """The block holds a nearly C_n-neutral pair, so it is orthonormal in the Euclidean sense only."""
+
+
+def svqb(gram: Array) -> Normalization:
+    """Orthonormalizes in a definite inner product, after scaling the columns to unit length."""
+    squares = diagonal(gram)
+    scale = np.divide(1.0, np.sqrt(np.abs(squares)), out=np.zeros_like(squares), where=squares > 0)
+    scaled = gram * scale[:, :, None] * scale[:, None, :]
+    if (quick := _by_cholesky(scaled)) is not None:
+        return quick._replace(transform=scale[:, :, None] * quick.transform)
+    values, vectors = np.linalg.eigh(scaled)
+    largest = max(float(values.max()), 1.0)
+    lost = values <= 16 * EPS * largest
+    kept = np.where(lost, np.inf, values)
+    transform = scale[:, :, None] * vectors / np.sqrt(kept)[:, None, :]
+    return Normalization(transform, lost, largest / float(kept.min()))
+
+
+def _by_cholesky(scaled: Array) -> Normalization | None:
+    """A well-conditioned block needs no eigenvectors: the inverse Cholesky factor does the same, five times faster."""
+    inverses = []
+    for sector in scaled:
+        factor, failed = linalg.lapack.dpotrf(sector, lower=False, clean=True)
+        if failed:
+            return None
+        inverses.append(linalg.lapack.dtrtri(factor, lower=False)[0])
+    transform = np.stack(inverses)
+    condition = float(np.square(transform).sum(axis=(1, 2)).max())
+    return Normalization(transform, np.zeros(scaled.shape[:2], bool), condition) if condition < 1e10 else None
+
+
+def indefinite_svqb(euclidean: Array, K: Array) -> Normalization:
+    """C_n-orthonormalizes a block, given its Euclidean and its C_n Gram matrix.
+
+    The scaling is by the whole Euclidean Gram matrix and not only its diagonal. That tells dependent columns from
+    neutral ones, and gives the shortest C_n-orthonormal basis.
+    """
+    scaling = svqb(euclidean)
+    if scaling.lost.any():
+        return scaling
+    sigma, Q = skew_pairs(skew_congruence(K, scaling.transform))
+    if sigma[-1] < NEUTRAL:
+        return scaling._replace(neutral=True)
+    return scaling._replace(transform=scaling.transform @ (Q / np.sqrt(per_column(sigma, len(K)))))

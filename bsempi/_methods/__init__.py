@@ -1,0 +1,1 @@
+"""The eigensolvers, one to a file, and what steers them."""

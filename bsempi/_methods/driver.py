@@ -1,0 +1,117 @@
+"""Choosing a method, and seeing its answer through."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._preconditioners.automatic import prefers_factor
+from . import dense
+from .lanczos import basis_size, lanczos
+from .lobpcg import VARIANTS, lobpcg
+from .slepc import require_slepc, slepc
+from .task import Outcome, Task
+
+METHODS = (*VARIANTS, "lanczos", "slepc", "dense", "auto")
+
+
+def run(task: Task, method: str, slepc_variant: str = "shao", prefix: str | None = None) -> Outcome:
+    method = choose(task) if method == "auto" else method
+    if method == "slepc":
+        require_slepc()
+    if task.resume and task.resume.notes["method"] != "lanczos" and method not in VARIANTS:
+        method = "adaptive"  # it had taken over when the checkpoint was written
+    if method == "dense" or fills_space(task):
+        return dense.dense(task)
+    if method in VARIANTS:
+        outcome = _iterate(task, method)
+    else:
+        found = lanczos(task) if method == "lanczos" else slepc(task, slepc_variant, prefix)
+        outcome = _finish(task, method, found)
+    if outcome.stopped is None and not outcome.guarded and passed_over(task, outcome) is not None:
+        task.operator.comm.ledger.counts["missed_roots"] += 1
+        again = _iterate(_continuing(task, outcome, initial=None), method if method in VARIANTS else "adaptive")
+        return again if method in VARIANTS else replace(again, method=f"{method}, then {again.method}")
+    return outcome
+
+
+def fills_space(task: Task) -> bool:
+    """[Z, P, W] would leave too little room for independent directions."""
+    return 3 * task.block_size + 4 > task.room
+
+
+def choose(task: Task) -> str:
+    """`method="auto"`. The crossovers are measured by `benchmarks.crossovers`."""
+    operator, space = task.operator, task.operator.space
+    room = operator.comm.memory_per_rank() / 2
+    if operator.kind != "shell" and dense.memory(task) < room:
+        share = task.block_size / space.n
+        if space.n <= (400 if space.split else 150) or share > (0.05 if space.split else 0.12):
+            return "dense"
+    basis = 16.0 * basis_size(task.nev) * space.rows.size / operator.comm.size
+    if operator.kind == "sparse" and basis < room and prefers_factor(task.replica, task.sites, task.block_size):
+        return "lanczos" if task.replica.fits() else "adaptive"
+    return "adaptive"
+
+
+def _iterate(task: Task, method: str) -> Outcome:
+    """LOBPCG, with a larger block whenever a cluster crosses the edge of this one."""
+    while (outcome := lobpcg(task, method)).stopped == "crowded":
+        task.operator.comm.ledger.counts["block_enlargements"] += 1
+        task = replace(task, block_size=2 * task.block_size, initial=outcome.Z, resume=None, prior=outcome.history)
+        if fills_space(task):
+            direct = dense.dense(task)
+            last = direct.history[0]._replace(iteration=outcome.iterations + 1)
+            return replace(direct, method=f"{method}, then dense", history=[*outcome.history, last])
+    return outcome
+
+
+def _finish(task: Task, method: str, outcome: Outcome | None) -> Outcome:
+    """Where a Lanczos method stops short of the tolerance, LOBPCG takes it from there."""
+    if outcome is not None and outcome.stopped != "stagnated":
+        return outcome
+    rest = replace(task, resume=None) if outcome is None else _continuing(task, outcome, initial=outcome.Z)
+    finished = _iterate(rest, "adaptive")
+    guarded = finished.guarded or (outcome is not None and outcome.guarded)
+    return replace(finished, method=f"{method}, then {finished.method}", guarded=guarded)
+
+
+def _continuing(task: Task, outcome: Outcome, initial: np.ndarray | None) -> Task:
+    limit = task.max_iterations + outcome.iterations
+    return replace(task, initial=initial, resume=None, prior=outcome.history, max_iterations=limit)
+
+
+def passed_over(task: Task, outcome: Outcome) -> float | None:
+    """An eigenvalue below the highest one found that is not among them, by a deflated search from a random start.
+
+    A warm start can sit in an invariant subspace that lacks a lower root, and then converges at once.
+    """
+    return search_below(task, outcome.Z, outcome.residuals.theta)[0]
+
+
+def search_below(task: Task, Z: np.ndarray, theta: np.ndarray) -> tuple[float | None, bool]:
+    """(An upper bound for a missed eigenvalue or None, whether the search came to an end)."""
+    limit = float(theta.max()) * (1 - max(1e-9, 100 * task.scale.noise))
+    search = replace(
+        task,
+        nev=1,
+        block_size=4,
+        tol=1.0,  # so only as far as any pair must be resolved
+        criterion="normalized",
+        max_iterations=max(task.max_iterations, 200),
+        seed=task.seed + 1,
+        deflated=np.concatenate([task.deflated, Z]),
+        deflated_values=np.concatenate([task.deflated_values, theta]),
+        may_grow=False,
+        initial=None,
+        resume=None,
+        prior=[],
+        observer=lambda record, state: "found" if record.eigenvalues[0] < limit else None,
+    )
+    if search.room == 0:
+        return None, True
+    found = dense.dense(search) if fills_space(search) else lobpcg(search, "omega-ihl")
+    task.operator.comm.ledger.counts["search_iterations"] += found.iterations
+    lowest = float(found.residuals.theta[0])
+    return (lowest if lowest < limit else None), found.stopped != "iteration limit"

@@ -1,0 +1,1 @@
+"""Built-in problems. Each rank builds only its own rows."""

@@ -1,0 +1,1 @@
+"""Ω in real coordinates: stored, or applied by the host."""

@@ -1,0 +1,187 @@
+"""From A and B, Ω, H or M to the stored real form.
+
+Dense rows are read a panel at a time into the array that the operator keeps, and checked and converted there, so a
+rank never holds much more than its share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._blocks.layout import Layout
+from .._blocks.runtime import require_complex_build
+from .._blocks.space import Space
+from .._errors import InputError
+from .._kernels.stacks import Array
+from .rows import Rows, panels
+from .stored import StoredOperator, interleave, sparse_real_form, stored
+from .structure import REPAIRABLE, Inspection
+from .symmetry import Distributed, Entry, largest_entry, magnitude
+
+Quarters = Callable[[int, int], tuple[Any, Any, Any, Any]]
+"""For a range of sites, their rows of the four n×n quarters of a matrix of order 2n."""
+
+
+def quarters_of(matrix: Rows, *, interleaved: bool = False) -> Quarters:
+    n = matrix.shape[0] // 2
+
+    def read(start: int, stop: int) -> tuple[Any, Any, Any, Any]:
+        if interleaved:
+            rows = matrix.read(2 * start, 2 * stop)
+            return rows[0::2, 0::2], rows[0::2, 1::2], rows[1::2, 0::2], rows[1::2, 1::2]
+        top, bottom = matrix.read(start, stop), matrix.read(n + start, n + stop)
+        return top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:]
+
+    return read
+
+
+def from_blocks(sites: Layout, A: Rows, B: Rows, inspection: Inspection) -> StoredOperator:
+    is_sparse = A.is_sparse and B.is_sparse
+    by_columns = A.by_columns and (B.by_columns or B.is_sparse)
+    _require_memory(sites, is_sparse, 2)
+    complex_blocks = [M for M in (A, B) if M.is_complex]
+    split = not _any_panel(sites, is_sparse, lambda i, j: any(_imaginary(M.read(i, j)) for M in complex_blocks))
+    blocks = _Blocks(sites, split, is_sparse, by_columns, f"{A.name} or {B.name}")
+    with sites.comm.together():
+        for at, M in enumerate((A, B)):
+            for start, stop in _ranges(sites, is_sparse or (by_columns and M.by_columns)):
+                blocks.put(at, start, M.read(start, stop))
+    return blocks.finish((A.name, B.name), inspection)
+
+
+def from_whole(sites: Layout, matrix: Rows, quarters: Quarters, sign: float, inspection: Inspection) -> StoredOperator:
+    """From Ω (`sign` 1) or H (`sign` −1). A and B are the means of what the two halves say."""
+    comm, n = sites.comm, sites.size
+    _require_memory(sites, matrix.is_sparse, 2)
+    split = not (matrix.is_complex and _any_panel(sites, matrix.is_sparse, lambda i, j: any(map(_imaginary, quarters(i, j)))))
+    blocks = _Blocks(sites, split, matrix.is_sparse, False, matrix.name)
+    worst, opposite, sizes = Entry(), 0.0, np.zeros(4)
+    with comm.together():
+        for start, stop in _ranges(sites, matrix.is_sparse):
+            A, B, lower_B, lower_A = read = quarters(start, stop)
+            sizes = np.maximum(sizes, [magnitude(quarter) for quarter in read])
+            if not np.isfinite(sizes).all():
+                raise InputError(f"{matrix.name} holds NaN or infinity")
+            for at, (upper, lower) in enumerate(((A, sign * lower_A.conj()), (B, sign * lower_B.conj()))):
+                worst = max(worst, largest_entry(upper - lower, n + start, n * (1 - at), above=worst.size))
+                total = upper + lower
+                opposite = max(opposite, magnitude(total))
+                blocks.put(at, start, total / 2)
+    sizes, worst = np.max(comm.collect(sizes), axis=0), max(comm.collect(worst))
+    cause, remedy = "", "averaging its two halves"
+    if sizes.max() and comm.max(opposite) <= REPAIRABLE * sizes.max():
+        given, wanted = ("H", "Ω") if sign > 0 else ("Ω", "H")
+        advice = "Problem.from_hamiltonian or --hamiltonian" if sign > 0 else "Problem.from_omega or --omega"
+        raise InputError(f"{matrix.name} looks like {given} given as {wanted}: its lower half has the wrong sign. Use {advice}")
+    if worst.size > REPAIRABLE * sizes.max() and min(sizes[1], sizes[2]) == 0 < max(sizes[1], sizes[2]):
+        cause, remedy = "Only one triangle is stored. ", "mirroring that triangle"
+        blocks.pair[1] *= 2
+    form = "[[A, B], [B̄, Ā]]" if sign > 0 else "[[A, B], [−B̄, −Ā]]"
+    inspection.judge(f"{matrix.name} is not of the form {form}", worst, sizes.max(), cause, remedy)
+    return blocks.finish((f"block A of {matrix.name}", f"block B of {matrix.name}"), inspection)
+
+
+def from_phase_space(sites: Layout, M: Rows, quarters: Quarters, labels: Array, inspection: Inspection) -> StoredOperator:
+    """From a real symmetric M, whose rows `labels` (2×n) hold the positions and the momenta.
+
+    M is the real form already. Going through A and B would add positions to momenta, and lose the smaller.
+    """
+    comm, m, n = sites.comm, sites.local, sites.size
+    _require_memory(sites, M.is_sparse, 2)
+    split = not _any_panel(sites, M.is_sparse, lambda i, j: any(magnitude(q) != 0 for q in quarters(i, j)[1:3]))
+    space = Space(sites, split)
+    _require_memory(sites, M.is_sparse, 2 * space.width)
+    parts: list[Any] = [] if M.is_sparse else list(np.empty((space.sector_count, space.width * m, space.width * n)))
+    imaginary = 0.0
+    with comm.together():
+        for start, stop in _ranges(sites, M.is_sparse):
+            read = quarters(start, stop)
+            if M.is_complex:
+                imaginary = float(np.max([imaginary, *(magnitude(quarter.imag) for quarter in read)]))
+            qq, qp, pq, pp = (quarter.real for quarter in read)
+            i, j = start - sites.start, stop - sites.start
+            if M.is_sparse:
+                parts = [qq.tocsr(copy=True), pp.tocsr(copy=True)] if split else [interleave(qq, qp, pq, pp)]
+            elif split:
+                parts[0][i:j], parts[1][i:j] = qq, pp
+            else:
+                rows = parts[0][2 * i : 2 * j]
+                rows[0::2, 0::2], rows[0::2, 1::2], rows[1::2, 0::2], rows[1::2, 1::2] = qq, qp, pq, pp
+    order = list(labels) if split else [labels.T.ravel()]
+    matrices = [Distributed(M.name, part, space.rows, False, at) for part, at in zip(parts, order, strict=True)]
+    scale = max(matrix.magnitude() for matrix in matrices)
+    if comm.any(not imaginary <= 1e-14 * scale):
+        raise InputError(f"{M.name} must be real, but has imaginary parts up to {comm.max(imaginary):.2e}")
+    inspection.symmetrize(matrices, scale)
+    return stored(space, [matrix.local for matrix in matrices])
+
+
+class _Blocks:
+    """A and B, side by side in the memory that the real form then takes over."""
+
+    def __init__(self, sites: Layout, split: bool, is_sparse: bool, by_columns: bool, name: str) -> None:
+        self.space, self.is_sparse, self.by_columns = Space(sites, split), is_sparse, by_columns
+        if not split:
+            require_complex_build(name)
+        _require_memory(sites, is_sparse, 2 * self.space.width)
+        m, n = sites.local, sites.size
+        shape = (n, m) if by_columns else (m, n)
+        self.pair: list[Any] = [None, None]
+        if not is_sparse:
+            self.memory = np.empty((2, *shape)) if split else np.empty((shape[0], 2, shape[1]), complex)
+            halves = self.memory if split else self.memory.swapaxes(0, 1)
+            self.pair = [half.T if by_columns else half for half in halves]
+
+    def put(self, at: int, start: int, rows: Any) -> None:
+        rows = rows.real if self.space.split else rows
+        if self.is_sparse:
+            self.pair[at] = sparse.csr_matrix(rows, dtype=float if self.space.split else complex, copy=True)
+        else:
+            start -= self.space.sites.start
+            self.pair[at][start : start + rows.shape[0]] = rows.toarray() if sparse.issparse(rows) else rows
+
+    def finish(self, names: tuple[str, str], inspection: Inspection) -> StoredOperator:
+        space = self.space
+        matrices = [Distributed(names[at], self.pair[at], space.sites, hermitian=at == 0) for at in (0, 1)]
+        inspection.symmetrize(matrices, max(matrix.magnitude() for matrix in matrices))
+        A, B = (matrix.local for matrix in matrices)
+        if self.is_sparse:
+            return stored(space, [A + B, A - B] if space.split else [sparse_real_form(A, B)])
+        first, second = (A.T, B.T) if self.by_columns else (A, B)
+        step = max(1, 2**14 // max(1, first.shape[1]))
+        for start in range(0, len(first), step):
+            a, b = first[start : start + step], second[start : start + step]
+            # A row of the real form, read as complex numbers, is Ā + B or i(Ā − B). A column is A + B or i(A − B).
+            if not space.split and not self.by_columns:
+                np.conjugate(a, out=a)
+            difference = a - b
+            a += b
+            np.multiply(difference, 1 if space.split else 1j, out=b)
+        if space.split:
+            return stored(space, [A, B])
+        L = self.memory.view(float).reshape(2 * first.shape[0], 2 * first.shape[1])
+        return stored(space, [L.T if self.by_columns else L])
+
+
+def _ranges(sites: Layout, whole: bool) -> list[tuple[int, int]]:
+    return [(sites.start, sites.stop)] if whole else list(panels(sites.own, 2 * sites.size))
+
+
+def _any_panel(sites: Layout, whole: bool, test: Callable[[int, int], bool]) -> bool:
+    found = False
+    with sites.comm.together():
+        found = any(test(start, stop) for start, stop in _ranges(sites, whole))
+    return sites.comm.any(found)
+
+
+def _imaginary(rows: Any) -> bool:
+    return bool((rows.data if sparse.issparse(rows) else rows).imag.any())
+
+
+def _require_memory(sites: Layout, is_sparse: bool, real_blocks: int) -> None:
+    if not is_sparse:
+        sites.comm.require_memory(8.0 * real_blocks * sites.local * sites.size, f"a dense problem of n = {sites.size}")

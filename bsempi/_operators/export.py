@@ -1,0 +1,83 @@
+"""Our operators as PETSc Mats."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._blocks.layout import Layout
+from .._blocks.ordering import Ordering
+from .._blocks.runtime import PETSc
+from .._kernels.stacks import Array
+from .base import Diagonal, Operator
+from .stored import StoredOperator
+
+
+class _Context:
+    """The context of a shell Mat that is Hermitian or symmetric, and offers block products."""
+
+    def __init__(self, rows: Layout, product: Callable[[Array], Array], diagonal: Array | None, hermitian: bool) -> None:
+        self._rows, self._product, self._diagonal, self._hermitian = rows, product, diagonal, hermitian
+
+    def _image(self, columns: Array, conjugate: bool = False) -> Array:
+        image = self._product(columns.conj()).conj() if conjugate else self._product(columns)
+        self._rows.comm.sum()
+        return image
+
+    def mult(self, mat: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._image(x.array_r[None])[0]
+
+    def multTranspose(self, mat: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._image(x.array_r[None], self._hermitian)[0]
+
+    def multHermitian(self, mat: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._image(x.array_r[None], not self._hermitian)[0]
+
+    def getDiagonal(self, mat: Any, result: Any) -> None:
+        if self._diagonal is None:
+            raise NotImplementedError("this operator has no diagonal")
+        result.array[:] = self._diagonal
+
+    def productSetFromOptions(self, mat: Any, kind: str, A: Any, B: Any, C: Any) -> bool:
+        return kind == "AB" and A == mat and B.getType().endswith("dense")
+
+    def productSymbolic(self, mat: Any, product: Any, kind: str, A: Any, B: Any, C: Any) -> None:
+        product.setType(B.getType())
+        product.setSizes(B.getSizes())
+        product.setUp()
+        product.assemble()
+
+    def productNumeric(self, mat: Any, product: Any, kind: str, A: Any, B: Any, C: Any) -> None:
+        product.getDenseArray()[:] = self._image(B.getDenseArray(readonly=True).T).T
+
+
+def _shell(rows: Layout, product: Callable[[Array], Array], diagonal: Array | None, hermitian: bool = True) -> Any:
+    sizes = ((rows.local, rows.size),) * 2
+    return PETSc.Mat().createPython(sizes, _Context(rows, product, diagonal, hermitian), comm=rows.comm.petsc).setUp()
+
+
+def apply_to_halves(operator: Operator, X: Array, Y: Array) -> tuple[Array, Array]:
+    """Both halves of Ω[X; Y], for real or complex local columns."""
+    space, count = operator.space, len(X)
+    if not (space.split and (np.iscomplexobj(X) or np.iscomplexobj(Y))):
+        return space.halves(operator.apply(space.from_halves(X, Y)))
+    top, bottom = apply_to_halves(operator, np.concatenate([X.real, X.imag]), np.concatenate([Y.real, Y.imag]))
+    return top[:count] + 1j * top[count:], bottom[:count] + 1j * bottom[count:]
+
+
+def omega_mat(operator: Operator, ordering: Ordering, known: Diagonal | None) -> Any:
+    diagonal = known and ordering.join(known.a, known.a)
+    return _shell(ordering.host, lambda z: ordering.join(*apply_to_halves(operator, *ordering.separate(z))), diagonal)
+
+
+def block_mats(operator: Operator) -> tuple[Any, Any]:
+    """A and B: stored copies of a stored operator, and shells of a shell."""
+    sites, diagonal = operator.space.sites, operator.diagonal
+    if isinstance(operator, StoredOperator):
+        A, B = operator.blocks()
+        return sites.square_mat(A), sites.square_mat(B)
+    A = _shell(sites, lambda X: apply_to_halves(operator, X, np.zeros_like(X))[0], diagonal and diagonal.a)
+    B = _shell(sites, lambda Y: apply_to_halves(operator, np.zeros_like(Y), Y)[0], diagonal and diagonal.b, False)
+    return A, B

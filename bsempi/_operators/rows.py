@@ -1,0 +1,102 @@
+"""A matrix from which a rank can read the rows that it needs: an array, a file, a formula or a PETSc Mat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._blocks.layout import Layout
+from .._blocks.runtime import PETSc
+from .._errors import InputError
+from .._kernels.stacks import Array
+
+_PANEL_ENTRIES = 2**19
+
+
+@dataclass(frozen=True)
+class Rows:
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+    is_sparse: bool
+    fetch: Callable[[int, int], Any]
+    """The rows from `start` up to `stop`, in any precision."""
+    by_columns: bool = False
+    """This rank's rows are in memory in column-major order, and cost nothing to fetch all at once."""
+
+    def read(self, start: int, stop: int) -> Any:
+        """Rows in double precision, as a NumPy or CSR array that the caller must not change."""
+        dtype = complex if self.is_complex else float
+        if self.is_sparse:
+            return sparse.csr_matrix(self.fetch(start, stop) if stop > start else (0, self.shape[1]), dtype=dtype)
+        return np.asarray(self.fetch(start, stop), dtype) if stop > start else np.empty((0, self.shape[1]), dtype)
+
+    def read_dense(self, start: int, stop: int) -> Array:
+        rows = self.read(start, stop)
+        return rows.toarray() if self.is_sparse else rows
+
+    def require_square(self, *, even: bool = False) -> int:
+        if len(self.shape) != 2 or self.shape[0] != self.shape[1] or self.shape[0] == 0:
+            raise InputError(f"{self.name} must be a square matrix with at least one row, but has shape {self.shape}")
+        if even and self.shape[0] % 2:
+            raise InputError(f"{self.name} must be of even order 2n, but has shape {self.shape}")
+        return self.shape[0]
+
+
+def panels(owned: slice, columns: int) -> Iterator[tuple[int, int]]:
+    step = max(1, _PANEL_ENTRIES // columns)
+    return ((start, min(start + step, owned.stop)) for start in range(owned.start, owned.stop, step))
+
+
+def require_numbers(dtype: Any, name: str) -> bool:
+    """Whether the type is complex."""
+    if np.dtype(dtype).kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not values of type {dtype}")
+    return bool(np.dtype(dtype).kind == "c")
+
+
+def from_array(matrix: Any, name: str) -> Rows:
+    """A whole NumPy or SciPy matrix."""
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_matrix(matrix)
+    else:
+        try:
+            matrix = np.asarray(matrix)
+        except ValueError as error:
+            raise InputError(f"{name} is not a matrix: {error}") from None
+    is_sparse = sparse.issparse(matrix)
+    by_columns = not is_sparse and matrix.flags.f_contiguous and matrix.dtype in (float, complex)
+    return Rows(name, matrix.shape, require_numbers(matrix.dtype, name), is_sparse, lambda i, j: matrix[i:j], by_columns)
+
+
+def from_local(local: Any, layout: Layout, name: str) -> Rows:
+    """A distributed matrix, of which this rank can read only its own rows."""
+
+    def fetch(start: int, stop: int) -> Any:
+        return local[start - layout.start : stop - layout.start]
+
+    is_sparse = sparse.issparse(local)
+    return Rows(name, (layout.size, local.shape[1]), local.dtype.kind == "c", is_sparse, fetch, not is_sparse)
+
+
+def zeros(n: int, name: str) -> Rows:
+    return Rows(name, (n, n), False, True, lambda start, stop: sparse.csr_matrix((stop - start, n)))
+
+
+def is_stored(mat: Any) -> bool:
+    return mat.getType().removeprefix("seq").removeprefix("mpi") in ("dense", "aij", "baij", "sbaij")
+
+
+def local_rows(mat: Any) -> Any:
+    """This rank's rows of a stored Mat. Those of a dense one are a view."""
+    if mat.getType().endswith("dense"):
+        return mat.getDenseArray(readonly=True)
+    plain = mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
+    pointers, columns, values = plain.getValuesCSR()
+    if plain is not mat:
+        plain.destroy()
+    return sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, mat.getSize()[1]))

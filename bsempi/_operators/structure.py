@@ -1,0 +1,64 @@
+"""What is done about a stored matrix that is only nearly structured: repair it and say so, or refuse it."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+
+from .._blocks.communicator import Communicator
+from .._errors import InputError, StructureWarning
+from .._kernels.stacks import EPS
+from .symmetry import Distributed, Entry
+
+REPAIRABLE = 1e-4  # of the largest entry
+_ROUNDING = 1e-13  # less than this is repaired without a word
+
+
+@dataclass
+class Inspection:
+    comm: Communicator
+    repair: bool = False
+    """Repair a defect of any size."""
+    lower_counts: bool = False
+    """The format defines the matrix by its lower triangle."""
+    notes: list[str] = field(default_factory=list)
+
+    def judge(self, complaint: str, defect: Entry, scale: float, cause: str, remedy: str) -> None:
+        """Raises, warns or lets pass."""
+        if defect.size <= _ROUNDING * scale:
+            return
+        finding = (
+            f"{complaint}: the worst entry, at row {defect.row + 1} and column {defect.column + 1} (from 1), is off "
+            f"by {defect.size:.2e}, which is {defect.size / scale:.1e} of the largest entry"
+        )
+        if defect.size > REPAIRABLE * scale and not self.repair:
+            raise InputError(
+                f"{finding}. {cause}To repair it by {remedy}, pass repair=True (--repair, or `repair: true` in a job)"
+            )
+        self.notes.append(f"{finding}. It was repaired by {remedy}")
+        if self.comm.rank == 0:
+            warnings.warn(self.notes[-1], StructureWarning, stacklevel=2)
+
+    def symmetrize(self, matrices: list[Distributed], scale: float) -> None:
+        for matrix in matrices:
+            defect = matrix.defect()
+            if defect.size <= 2 * EPS * scale:
+                continue
+            cause, triangle = "", int(self.lower_counts)
+            if defect.size > REPAIRABLE * scale:
+                cause, triangle = self._diagnose(matrix, scale, triangle)
+            remedy = ("averaging both triangles", "mirroring the lower triangle", "mirroring the upper triangle")[triangle]
+            wanted = "Hermitian" if matrix.hermitian and matrix.local.dtype.kind == "c" else "symmetric"
+            if not (self.lower_counts and cause.startswith("Only the lower")):
+                self.judge(f"{matrix.name} is not {wanted}", defect, scale, cause, remedy)
+            matrix.symmetrize(triangle)
+
+    @staticmethod
+    def _diagnose(matrix: Distributed, scale: float, triangle: int) -> tuple[str, int]:
+        if stored := matrix.only_triangle():
+            return f"Only the {'lower' if stored > 0 else 'upper'} triangle is stored. ", stored
+        if matrix.defect(not matrix.hermitian).size > REPAIRABLE * scale:
+            return "", triangle
+        if matrix.hermitian:
+            return "It is symmetric rather than Hermitian: are A and B swapped? ", triangle
+        return "It is Hermitian rather than symmetric, but B must equal its plain transpose. ", triangle

@@ -1,0 +1,134 @@
+"""Measuring and repairing the symmetry of a matrix that is distributed by rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._blocks.layout import Layout
+from .._errors import InputError
+from .._kernels.stacks import Array
+
+_TILE = 192
+
+
+class Entry(NamedTuple):
+    size: float = 0.0
+    row: int = 0
+    column: int = 0
+
+
+def largest_entry(matrix: Any, row: int = 0, column: int = 0, *, above: float = 0.0) -> Entry:
+    """The largest modulus and its place, counted from (row, column), if it may be above `above`."""
+    if sparse.issparse(matrix):
+        matrix = matrix.tocoo()
+        if not matrix.nnz:
+            return Entry()
+        at = np.abs(matrix.data).argmax()
+        return Entry(float(abs(matrix.data[at])), row + int(matrix.row[at]), column + int(matrix.col[at]))
+    if not matrix.size or 1.5 * magnitude(matrix) <= above:
+        return Entry()
+    i, j = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
+    return Entry(float(abs(matrix[i, j])), row + int(i), column + int(j))
+
+
+def magnitude(matrix: Any) -> float:
+    """The largest real or imaginary part. It is NaN or infinite if an entry is."""
+    values = matrix.data if sparse.issparse(matrix) else matrix
+    if values.dtype.kind == "c":
+        values = values if values.strides[-1] == values.itemsize else values.T
+        values = (values if values.strides[-1] == values.itemsize else np.ascontiguousarray(values)).view(float)
+    return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
+@dataclass
+class Distributed:
+    """This rank's rows of a matrix that should equal its transpose, conjugated if `hermitian`."""
+
+    name: str
+    local: Any
+    layout: Layout
+    hermitian: bool
+    labels: Array | None = None
+    """The user's index of each row and column, where it is not ours."""
+
+    def label(self, index: Any) -> Any:
+        return index if self.labels is None else self.labels[index]
+
+    def magnitude(self) -> float:
+        """Collective, and refuses a matrix that is not finite."""
+        largest = magnitude(self.local)
+        with self.layout.comm.together():
+            if not np.isfinite(largest):
+                entries = sparse.coo_matrix(self.local)
+                at = np.flatnonzero(~np.isfinite(entries.data))[0]
+                row, column = self.label(self.layout.start + entries.row[at]), self.label(entries.col[at])
+                raise InputError(f"{self.name} holds NaN or infinity at row {row + 1}, column {column + 1} (from 1)")
+        return self.layout.comm.max(largest)
+
+    def defect(self, hermitian: bool | None = None) -> Entry:
+        """The largest difference between an entry and its mirror image."""
+        conjugate = self.hermitian if hermitian is None else hermitian
+        worst = Entry()
+        for tile, mirror, row, column in self._tiles(both_triangles=False):
+            difference = tile - (mirror.conj() if conjugate else mirror)
+            worst = max(worst, largest_entry(difference, row, column, above=worst.size))
+        size, row, column = max(self.layout.comm.collect(worst))
+        return Entry(size, *sorted((int(self.label(row)), int(self.label(column))), reverse=True))
+
+    def only_triangle(self) -> int:
+        """1 if only the lower triangle has entries, −1 if only the upper one has, and otherwise 0."""
+        lower = upper = False
+        for start in range(0, self.layout.local, _TILE):
+            rows, columns = self.local[start : start + _TILE].nonzero()
+            side = self.label(self.layout.start + start + rows) - self.label(columns)
+            lower, upper = lower or bool((side > 0).any()), upper or bool((side < 0).any())
+        return int(self.layout.comm.any(lower)) - int(self.layout.comm.any(upper))
+
+    def symmetrize(self, triangle: int) -> None:
+        """Mirrors the lower (1) or upper (−1) triangle, or takes the mean of both (0). Dense rows change in place."""
+        for tile, mirror, row, column in self._tiles(both_triangles=True):
+            mirror = mirror.conj() if self.hermitian else mirror
+            if sparse.issparse(tile):
+                pieces = []
+                for sign, piece in ((triangle, tile.tocoo(copy=True)), (-triangle, mirror.tocoo(copy=True))):
+                    piece.data *= (1 + sign * np.sign(self.label(row + piece.row) - self.label(piece.col))) / 2
+                    pieces.append(piece)
+                self.local = (pieces[0] + pieces[1]).tocsr()
+            else:
+                i, j = self.label(row + np.arange(tile.shape[0])), self.label(column + np.arange(tile.shape[1]))
+                weight = (1 + triangle * np.sign(i[:, None] - j)) / 2
+                tile[:] = weight * tile + (1 - weight) * mirror
+
+    def _tiles(self, *, both_triangles: bool) -> Iterator[tuple[Any, Any, int, int]]:
+        """Each tile of our rows, the same tile of the transpose, and the tile's first row and column."""
+        layout, comm, local = self.layout, self.layout.comm, self.local
+        if sparse.issparse(local):
+            pieces = [local.T] if comm.size == 1 else comm.deal([local[:, owned].T for owned in layout.ranges])
+            yield local, sparse.hstack(pieces, format="csr"), layout.start, 0
+            return
+
+        def tile(i: slice, j: slice) -> Array:
+            return local[i.start - layout.start : i.stop - layout.start, j]
+
+        for step in range(comm.size):
+            partner = (step - comm.rank) % comm.size
+            low, high = (_cut(layout.ranges[rank]) for rank in sorted((comm.rank, partner)))
+            for i, j in product(low, high):
+                if partner != comm.rank:
+                    i, j = (i, j) if comm.rank < partner else (j, i)
+                    yield tile(i, j), comm.swap(tile(i, j), partner, tile(i, j).T.shape).T, i.start, j.start
+                elif i.start <= j.start:
+                    before = tile(i, j).copy() if both_triangles else tile(i, j)
+                    yield tile(i, j), (before if i == j else tile(j, i)).T, i.start, j.start
+                    if both_triangles and i != j:
+                        yield tile(j, i), before.T, j.start, i.start
+
+
+def _cut(owned: slice) -> list[slice]:
+    return [slice(start, min(start + _TILE, owned.stop)) for start in range(owned.start, owned.stop, _TILE)]

@@ -1,0 +1,1 @@
+"""Preconditioners: maps from residuals to search directions."""

@@ -1,0 +1,37 @@
+"""The interface of a preconditioner, which is also the one that does nothing."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._kernels.stacks import Array
+from .._steps.evaluate import Residuals
+
+
+class Progress(NamedTuple):
+    """How the iteration is doing."""
+
+    iteration: int
+    iterations_left: int
+    excess: list[float]
+    """For each iteration, the largest ratio of a wanted residual to its goal."""
+    residuals: Residuals
+    """Of the whole block."""
+    wanted: int
+
+
+class Preconditioner:
+    name = "none"
+
+    def apply(self, R: Array, theta: Array, active: Array) -> None:
+        """Turns residuals into search directions, in place. They belong to the Ritz values theta[active]."""
+
+    def review(self, progress: Progress) -> None:
+        """A chance to become a better preconditioner."""
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint must keep, as JSON data."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continues from `state`."""

@@ -1,0 +1,1 @@
+"""Problems, options, `solve`, `williamson`, `verify` and their results."""

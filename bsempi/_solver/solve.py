@@ -1,0 +1,90 @@
+"""The two entry points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, cast
+
+from .._errors import InputError
+from .._methods.task import Iteration
+from .._operators.structure import Inspection
+from . import forms, intake
+from .execution import Extras, execute
+from .options import Options
+from .problem import Problem, from_matrix
+from .result import Result, WilliamsonResult
+
+
+def solve(
+    problem: Problem,
+    nev: int | None = None,
+    *,
+    tol: float = Options.tol,
+    method: str = Options.method,
+    preconditioner: Any = Options.preconditioner,
+    max_iterations: int = Options.max_iterations,
+    block_size: int | None = None,
+    initial: Any = None,
+    seed: int = Options.seed,
+    monitor: Callable[[Iteration], Any] | None = None,
+    raise_unconverged: bool = True,
+    deflate: Any = None,
+    criterion: str = Options.criterion,
+    tamm_dancoff: bool = False,
+    orthogonalization: str = Options.orthogonalization,
+    slepc_variant: str = Options.slepc_variant,
+    options_prefix: str | None = Extras.options_prefix,
+) -> Result:
+    """The `nev` smallest positive eigenpairs. Call it on all ranks of the problem's communicator.
+
+    - `tol`, `criterion`: each r = Ωz − λC_n z must have ‖r‖/‖z‖ at most `tol` times ‖Ω‖ + λ ("normalized"),
+      λ ("relative") or 1 ("absolute").
+    - `method`: "adaptive", "cihl", "omega-ihl" or "c" (LOBPCG), "lanczos", "slepc", "dense", or "auto".
+    - `preconditioner`: a name, a PETSc PC or KSP of order n or 2n, or a function (R_X, R_Y, θ) ↦ (W_X, W_Y).
+    - `block_size`: by default max(⌈1.5 nev⌉, nev + 5), doubled where a cluster crosses its edge.
+    - `initial`: a result or (X, Y) to start from.
+    - `deflate`: results or (X, Y) of pairs already found, to get the next `nev`.
+    - `monitor`: called with each `Iteration`. It stops the solve by returning True.
+    - `raise_unconverged`: False to get the best iterate returned, rather than inside a `NotConvergedError`.
+    - `tamm_dancoff`: solve with B = 0.
+    - `orthogonalization`: "svqb", "cgs2" or "mgs2", in the C_n inner product.
+    - `slepc_variant`: "shao", "gruning" or "projected".
+    - `options_prefix`: PETSc options under it, such as -bse_nev, override these arguments. None ignores them.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve takes a Problem, such as Problem.from_blocks(A, B), not {type(problem).__name__}")
+    if problem._symplectic:
+        raise InputError("this problem is a positive definite matrix; pass it to williamson")
+    options = Options(
+        nev, tol, method, preconditioner, max_iterations, block_size, seed, criterion, tamm_dancoff, orthogonalization, slepc_variant
+    )
+    return cast(Result, execute(problem, options, Extras(initial, deflate, monitor, raise_unconverged, options_prefix)))
+
+
+def williamson(
+    M: Any,
+    nev: int | None = None,
+    *,
+    ordering: str = "xxpp",
+    diagonal: Any = None,
+    comm: Any = None,
+    copy: bool = True,
+    repair: bool = False,
+    **options: Any,
+) -> WilliamsonResult:
+    """The `nev` smallest symplectic eigenvalues of a real symmetric positive definite M of order 2n.
+
+    M is a PETSc Mat of any type, or a NumPy or SciPy matrix that is whole on every rank. `ordering` says whether its
+    rows are all positions and then all momenta ("xxpp"), or alternate ("xpxp"); the rows of S follow it. `diagonal`
+    is that of M, for a shell. The other options are those of `Problem` and `solve`, except that `initial` and
+    `deflate` also take an S, and a preconditioning function maps one array of M's rows: (R, θ) ↦ W.
+    """
+    extras = {name: options.pop(name) for name in ("initial", "deflate", "monitor", "raise_unconverged", "options_prefix") if name in options}
+    if unknown := set(options) - {field.name for field in fields(Options)}:
+        raise TypeError(f"williamson() got an unexpected keyword argument {unknown.pop()!r}")
+    if not isinstance(M, Problem):
+        M = from_matrix(M, ordering, diagonal=diagonal, comm=comm, copy=copy, repair=repair)
+    elif not M._symplectic:
+        raise InputError("this problem is a Bethe–Salpeter problem; pass it to solve")
+    return cast(WilliamsonResult, execute(M, Options(nev, **options), Extras(**extras)))

@@ -1,0 +1,190 @@
+# Sourced by the launchers: `activate [run|test]` builds the environment if needed and enters it.
+# Everything is said on standard error. The settings are listed in docs/install.md.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+PETSC_RELEASE=${BSEMPI_PETSC_VERSION:-3.26.1}
+SLEPC_RELEASE=${BSEMPI_SLEPC_VERSION:-3.26.1}
+SCALAR=${BSEMPI_SCALAR:-complex}
+CACHE=${BSEMPI_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/bsempi}
+[[ $CACHE = /* ]] || CACHE=$PWD/$CACHE
+# Inside an activated environment `python3` is ours, so remember the one it was made from.
+PYTHON=${BSEMPI_PYTHON:-${_BSEMPI_BASE_PYTHON:-python3}}
+
+say() { printf 'bsempi set-up: %s\n' "$*" >&2; }
+die() { say "$*"; exit 1; }
+
+# Debian packages that a build of PETSc still needs here.
+missing_packages() {
+    local include
+    command -v gcc >/dev/null && echo '#include <stdio.h>' | gcc -E - >/dev/null 2>&1 || echo gcc libc6-dev
+    command -v g++ >/dev/null || echo g++
+    command -v make >/dev/null || echo make
+    echo 'int main(void){return 0;}' | gcc -x c - -o /dev/null -lopenblas 2>/dev/null || echo libopenblas-dev
+    if ! command -v "$PYTHON" >/dev/null; then
+        echo python3 python3-venv python3-dev ca-certificates
+        return
+    fi
+    "$PYTHON" -c 'import ensurepip' 2>/dev/null || echo python3-venv
+    include=$("$PYTHON" -c 'import sysconfig; print(sysconfig.get_path("include"))')
+    [[ -f $include/Python.h ]] || echo python3-dev
+}
+
+can_install() { [[ $(id -u) = 0 ]] && command -v apt-get >/dev/null; }
+
+apt_install() {
+    say "installing system packages: $*"
+    export DEBIAN_FRONTEND=noninteractive
+    local log
+    log=$({
+        dpkg --configure -a # finishes an interrupted installation
+        apt-get -q update
+        apt-get -qy -o DPkg::Lock::Timeout=300 install --no-install-recommends "$@"
+    } 2>&1 </dev/null) || die "apt-get failed:"$'\n'"$(tail -n 20 <<<"$log")"
+}
+
+require_packages() {
+    (($#)) || return 0
+    can_install || die "system packages are missing. Ask for these, then run this command again:
+    sudo apt-get install $*"
+    apt_install "$@"
+}
+
+# step NAME DESCRIPTION COMMAND...: runs once. The stamp is written last, so an interrupted step is repeated.
+step() {
+    local name=$1 description=$2 start=$SECONDS
+    shift 2
+    [[ -e $ENV/stamps/$name ]] && return
+    say "$description"
+    if ! "$@" >"$ENV/logs/$name.log" 2>&1 </dev/null; then
+        tail -n 30 "$ENV/logs/$name.log" >&2
+        die "failed; the whole log is $ENV/logs/$name.log"
+    fi
+    touch "$ENV/stamps/$name"
+    say "  ${name%%-*}: done in $((SECONDS - start)) s"
+}
+
+pip_() { env -u PYTHONPATH "$ENV/venv/bin/python" -m pip --disable-pip-version-check "$@"; }
+
+make_venv() {
+    "$PYTHON" -m venv --clear "$ENV/venv" || return
+    # The package is not installed: PYTHONPATH names the checkout, so that all clones share the environment.
+    printf '#!/bin/sh\nexec "$(dirname "$0")/python" -P -m bsempi "$@"\n' >"$ENV/venv/bin/bsempi"
+    chmod +x "$ENV/venv/bin/bsempi"
+    [[ $KIND = own ]] || return 0
+    # --system-site-packages would miss a petsc4py that lives in another virtual environment.
+    local site
+    site=$("$ENV/venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    env -u PYTHONPATH "$PYTHON" -P -c 'import os, sys
+for p in filter(os.path.isdir, sys.path): print(f"import site; site.addsitedir({p!r})")' >"$site/host.pth"
+}
+
+# Real and complex wheels have the same file names, so they stay out of pip's cache.
+build_package() {
+    env -u PETSC_DIR -u PETSC_ARCH -u SLEPC_DIR -u PYTHONPATH PATH="$ENV/venv/bin:$PATH" \
+        PETSC_CONFIGURE_OPTIONS="--with-scalar-type=$SCALAR --with-fc=0 --with-cxx=0 --with-x=0 --with-debugging=0 \
+COPTFLAGS=-O2 CFLAGS=-fcx-fortran-rules --with-blaslapack-lib=-lopenblas --with-make-load=1000" "${@:2}" \
+        "$ENV/venv/bin/python" -m pip install --no-cache-dir --no-deps --no-build-isolation --force-reinstall "$1"
+}
+
+build_petsc_stack() {
+    step tools "installing MPICH and build tools" \
+        pip_ install 'mpich>=4.3,<6' 'mpi4py>=4.1,<5' 'numpy<3' 'cython>=3.1,<4' setuptools wheel patchelf
+    cp "$ROOT/launch/petsc.mk" "$ENV/petsc.mk"
+    step petsc "building PETSc $PETSC_RELEASE with $SCALAR scalars (about 4 minutes on 2 cores)" \
+        build_package "petsc==$PETSC_RELEASE" MAKEFILES="$ENV/petsc.mk"
+    # The bindings only forward calls; without optimization they compile ten times faster.
+    step petsc4py "building petsc4py (about 1 minute)" build_package "petsc4py==$PETSC_RELEASE" CFLAGS="-O0 -g0" &
+    local binding=$!
+    step slepc "building SLEPc $SLEPC_RELEASE (about 1 minute)" build_package "slepc==$SLEPC_RELEASE"
+    wait "$binding" || exit
+    step slepc4py "building slepc4py" build_package "slepc4py==$SLEPC_RELEASE" CFLAGS="-O0 -g0"
+}
+
+# Installs pyproject.toml's dependencies and the named extras, leaving the PETSc stack and its NumPy as they are.
+install_requirements() {
+    "$ENV/venv/bin/python" - "$ROOT/pyproject.toml" "$@" >"$ENV/requirements.txt" <<'PY' || return
+import sys, tomllib, numpy
+project = tomllib.load(open(sys.argv[1], "rb"))["project"]
+wanted = project["dependencies"] + [r for extra in sys.argv[2:] for r in project["optional-dependencies"][extra]]
+print(f"numpy=={numpy.__version__}", *(r for r in wanted if not r.startswith(("petsc4py", "numpy"))), sep="\n")
+PY
+    "$ENV/venv/bin/python" -m pip --disable-pip-version-check install -r "$ENV/requirements.txt"
+}
+
+has_cholmod() { [[ -f /usr/include/suitesparse/cholmod.h ]]; }
+
+install_cholmod() {
+    pip_ install setuptools wheel cython &&
+        CFLAGS="-O0 -g0" CXXFLAGS="-O0 -g0" pip_ install --no-deps --no-build-isolation 'scikit-sparse>=0.4.16,<0.5'
+}
+
+# Sets KIND (own: the user's petsc4py; built: ours) and ENV.
+locate_environment() {
+    [[ $SCALAR = complex || $SCALAR = real ]] || die "BSEMPI_SCALAR must be complex or real, not '$SCALAR'"
+    if ! command -v "$PYTHON" >/dev/null; then
+        [[ -z ${BSEMPI_PYTHON:-} ]] || die "BSEMPI_PYTHON=$PYTHON is not a program"
+        require_packages $(missing_packages)
+    fi
+    local facts own
+    facts=$("$PYTHON" -c 'import importlib.util as u, sys
+if sys.version_info < (3, 11): sys.exit(1)
+spec = u.find_spec("petsc4py")
+print(sys.executable, "%d.%d" % sys.version_info[:2], spec.origin if spec else "", sep="\n")') ||
+        die "Python 3.11 or later is needed; name one in BSEMPI_PYTHON"
+    { read -r PYTHON; read -r PYTHON_RELEASE; read -r own || true; } <<<"$facts"
+    KIND=built
+    ENV=$CACHE/petsc$PETSC_RELEASE-$SCALAR-py$PYTHON_RELEASE-$(uname -m)
+    [[ -n $own && ${BSEMPI_PETSC:-auto} != build ]] || return 0
+    local own_env
+    own_env=$CACHE/own-$(cksum <<<"$PYTHON $own ${PETSC_DIR:-} ${PETSC_ARCH:-} ${BSEMPI_SCALAR:-}" | cut -d' ' -f1)
+    if [[ -e $own_env/stamps/venv ]] || timeout 120 "$PYTHON" -c 'import os, numpy
+from mpi4py import MPI
+from petsc4py import PETSc
+scalar = "complex" if numpy.dtype(PETSc.ScalarType).kind == "c" else "real"
+assert os.environ.get("BSEMPI_SCALAR", scalar) == scalar' >/dev/null 2>&1 </dev/null; then
+        KIND=own ENV=$own_env
+    elif [[ ! -e $ENV/stamps/slepc4py ]]; then
+        say "the petsc4py of $PYTHON does not load with mpi4py, or has other scalars than asked; building one"
+    fi
+}
+
+set_up() {
+    local level=$1 key=$2
+    mkdir -p "$ENV/stamps" "$ENV/logs" || die "cannot write to $CACHE; name another folder in BSEMPI_CACHE"
+    exec 9>"$ENV/lock"
+    flock -n 9 || { say "waiting for another set-up of $ENV"; flock 9; }
+    say "preparing $ENV"
+    if [[ $KIND = built ]]; then
+        local packages
+        packages=$(missing_packages)
+        has_cholmod || ! can_install || packages+=" libsuitesparse-dev"
+        require_packages $packages
+    else
+        say "using the petsc4py of $PYTHON"
+        "$PYTHON" -c 'import ensurepip' 2>/dev/null || require_packages python3-venv
+    fi
+    step venv "creating a virtual environment" make_venv
+    [[ $KIND = own ]] || build_petsc_stack
+    step "packages-$key" "installing Python packages" install_requirements
+    if [[ $KIND = built ]] && has_cholmod; then
+        step cholmod "building the CHOLMOD binding" install_cholmod
+    elif [[ $KIND = built ]]; then
+        say "libsuitesparse-dev is absent, so sparse factorizations will use the slower SuperLU"
+    fi
+    if [[ $level = test ]]; then
+        command -v git >/dev/null || require_packages git
+        step "tools-$key" "installing test tools and PySCF" install_requirements test pyscf
+    fi
+    touch "$ENV/stamps/ready-run-$key" "$ENV/stamps/ready-$level-$key"
+}
+
+activate() {
+    local level=${1:-run} key
+    locate_environment
+    key=$(sed -n '/^dependencies/,/^\[project.scripts/p' "$ROOT/pyproject.toml" | cksum | cut -d' ' -f1)
+    [[ -x $ENV/venv/bin/python ]] || rm -rf "$ENV/stamps"
+    [[ -e $ENV/stamps/ready-$level-$key ]] || (set_up "$level" "$key") >&2 || exit
+    export _BSEMPI_BASE_PYTHON=$PYTHON VIRTUAL_ENV=$ENV/venv PATH=$ENV/venv/bin:$PATH
+    export PYTHONPATH=$ROOT${PYTHONPATH:+:$PYTHONPATH}
+    [[ $KIND = own ]] || unset PETSC_DIR PETSC_ARCH SLEPC_DIR
+}
