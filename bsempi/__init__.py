@@ -3,8 +3,9 @@
 Importing the package starts neither MPI nor PETSc, and changes no setting of the process.
 """
 
-from . import models
+from . import models, pyscf
 from ._errors import InputError, NotConvergedError, NotDefiniteError, StructureWarning
+from ._jobs.results import StoredResult, load_result
 from ._methods.task import Iteration
 from ._solver.problem import Problem
 from ._solver.result import Result, WilliamsonResult
@@ -19,11 +20,14 @@ __all__ = [
     "NotDefiniteError",
     "Problem",
     "Result",
+    "StoredResult",
     "StructureWarning",
     "Verification",
     "WilliamsonResult",
     "__version__",
+    "load_result",
     "models",
+    "pyscf",
     "solve",
     "verify",
     "williamson",

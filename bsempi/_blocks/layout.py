@@ -102,9 +102,15 @@ class Layout:
         """A PETSc AIJ or dense Mat with a copy of these local rows, and columns laid out like the rows."""
         sizes = ((self.local, self.size),) * 2
         if not sparse.issparse(rows):
-            return PETSc.Mat().createDense(sizes, array=np.array(rows, PETSc.ScalarType, order="F"), comm=self.comm.petsc)
+            return PETSc.Mat().createDense(
+                sizes, array=np.array(rows, PETSc.ScalarType, order="F"), comm=self.comm.petsc
+            )
         rows = rows.tocsr().sorted_indices()
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType))
+        csr = (
+            rows.indptr.astype(PETSc.IntType),
+            rows.indices.astype(PETSc.IntType),
+            rows.data.astype(PETSc.ScalarType),
+        )
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm.petsc)
 
 

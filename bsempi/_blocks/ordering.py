@@ -21,7 +21,9 @@ class Ordering:
     def named(cls, name: str, host: Layout) -> Ordering:
         if name == "by-rank":
             if (host.counts % 2).any():
-                raise InputError(f"ordering 'by-rank' needs even numbers of rows, but the ranks own {host.counts.tolist()}")
+                raise InputError(
+                    f"ordering 'by-rank' needs even numbers of rows, but the ranks own {host.counts.tolist()}"
+                )
             return cls.by_rank(Layout(host.comm, host.counts // 2))
         sites = Layout.even(host.comm, host.size // 2)
         own = np.arange(sites.start, sites.stop)

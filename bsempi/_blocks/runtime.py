@@ -37,7 +37,9 @@ def complex_build() -> bool:
 
 def require_double_precision() -> None:
     if np.dtype(PETSc.RealType) != np.float64:
-        raise InputError(f"PETSc is built with {np.dtype(PETSc.RealType)} numbers; bsempi needs --with-precision=double")
+        raise InputError(
+            f"PETSc is built with {np.dtype(PETSc.RealType)} numbers; bsempi needs --with-precision=double"
+        )
 
 
 def require_complex_build(what: str) -> None:

@@ -104,4 +104,6 @@ class Judge:
             return False
         if res[-1] > max(res[-2], res[-3]):
             return True
-        return len(res) > 10 and min(res[-11:]) > 0 and np.log10(res[-1] / res[-6]) / 5 > np.log10(res[-1] / res[-11]) / 20
+        return (
+            len(res) > 10 and min(res[-11:]) > 0 and np.log10(res[-1] / res[-6]) / 5 > np.log10(res[-1] / res[-11]) / 20
+        )

@@ -84,7 +84,9 @@ class Subspace:
         """The wanted pairs by a fresh product. It overwrites the residuals in W."""
         nev = self.task.nev
         self._stale = max(self._stale, self.k)
-        return evaluate(self.operator, self.task.scale, self.S[:nev], self.OS[:nev], self.S[self.size : self.size + nev])
+        return evaluate(
+            self.operator, self.task.scale, self.S[:nev], self.OS[:nev], self.S[self.size : self.size + nev]
+        )
 
     def refresh(self) -> None:
         self.operator.apply(self.S[: self.size], self.OS[: self.size])
@@ -135,7 +137,9 @@ class Subspace:
         else:
             theta, normalized, lengths = residuals.first(self.task.nev)
             allowed = np.maximum(np.maximum(0.05 * normalized, 0.3 * goals[: len(theta)]), 10 * scale.noise)
-            weights = self._random.choice([-1, 1], len(theta)) / (allowed * (scale.norm + theta) * np.sqrt(lengths * len(theta)))
+            weights = self._random.choice([-1, 1], len(theta)) / (
+                allowed * (scale.norm + theta) * np.sqrt(lengths * len(theta))
+            )
             weights /= (largest := np.abs(weights).max())
             S[end] = np.tensordot(weights, S[: len(theta)], axes=1)
             self.operator.apply(S[size : end + 1], OS[size : end + 1])

@@ -57,7 +57,9 @@ def from_whole(sites: Layout, matrix: Rows, quarters: Quarters, sign: float, ins
     """From Ω (`sign` 1) or H (`sign` −1). A and B are the means of what the two halves say."""
     comm, n = sites.comm, sites.size
     _require_memory(sites, matrix.is_sparse, 2)
-    split = not (matrix.is_complex and _any_panel(sites, matrix.is_sparse, lambda i, j: any(map(_imaginary, quarters(i, j)))))
+    split = not (
+        matrix.is_complex and _any_panel(sites, matrix.is_sparse, lambda i, j: any(map(_imaginary, quarters(i, j))))
+    )
     blocks = _Blocks(sites, split, matrix.is_sparse, False, matrix.name)
     worst, opposite, sizes = Entry(), 0.0, np.zeros(4)
     with comm.together():
@@ -76,7 +78,9 @@ def from_whole(sites: Layout, matrix: Rows, quarters: Quarters, sign: float, ins
     if sizes.max() and comm.max(opposite) <= REPAIRABLE * sizes.max():
         given, wanted = ("H", "Ω") if sign > 0 else ("Ω", "H")
         advice = "Problem.from_hamiltonian or --hamiltonian" if sign > 0 else "Problem.from_omega or --omega"
-        raise InputError(f"{matrix.name} looks like {given} given as {wanted}: its lower half has the wrong sign. Use {advice}")
+        raise InputError(
+            f"{matrix.name} looks like {given} given as {wanted}: its lower half has the wrong sign. Use {advice}"
+        )
     if worst.size > REPAIRABLE * sizes.max() and min(sizes[1], sizes[2]) == 0 < max(sizes[1], sizes[2]):
         cause, remedy = "Only one triangle is stored. ", "mirroring that triangle"
         blocks.pair[1] *= 2
@@ -85,7 +89,9 @@ def from_whole(sites: Layout, matrix: Rows, quarters: Quarters, sign: float, ins
     return blocks.finish((f"block A of {matrix.name}", f"block B of {matrix.name}"), inspection)
 
 
-def from_phase_space(sites: Layout, M: Rows, quarters: Quarters, labels: Array, inspection: Inspection) -> StoredOperator:
+def from_phase_space(
+    sites: Layout, M: Rows, quarters: Quarters, labels: Array, inspection: Inspection
+) -> StoredOperator:
     """From a real symmetric M, whose rows `labels` (2×n) hold the positions and the momenta.
 
     M is the real form already. Going through A and B would add positions to momenta, and lose the smaller.

@@ -18,7 +18,9 @@ from .stored import StoredOperator
 class _Context:
     """The context of a shell Mat that is Hermitian or symmetric, and offers block products."""
 
-    def __init__(self, rows: Layout, product: Callable[[Array], Array], diagonal: Array | None, hermitian: bool) -> None:
+    def __init__(
+        self, rows: Layout, product: Callable[[Array], Array], diagonal: Array | None, hermitian: bool
+    ) -> None:
         self._rows, self._product, self._diagonal, self._hermitian = rows, product, diagonal, hermitian
 
     def _image(self, columns: Array, conjugate: bool = False) -> Array:

@@ -32,7 +32,9 @@ def probe(operator: Operator, tolerance: float) -> Scale:
     image = operator.apply(np.concatenate([G, [0.6 * G[0] + 0.8 * G[1]], [flip * G[2]]]))
     image[-2] -= 0.6 * image[0] + 0.8 * image[1]
     image[-1] -= flip * image[2]
-    sizes, lengths, gram = operator.comm.sum(space.dots(image, image), space.dots(G, G), space.gram(G, image[:_SAMPLES]))
+    sizes, lengths, gram = operator.comm.sum(
+        space.dots(image, image), space.dots(G, G), space.gram(G, image[:_SAMPLES])
+    )
     typical = float(np.sqrt(sizes[:_SAMPLES].mean()))
     if typical == 0:
         return Scale(0.0, EPS)

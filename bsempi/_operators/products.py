@@ -28,7 +28,9 @@ def require_finite(values: Array, name: str) -> None:
         raise InputError(f"{name} returned NaN or infinity")
 
 
-def call_host(comm: Communicator, name: str, function: Callable[..., Any], *blocks: Array, extra: tuple = ()) -> list[Array]:
+def call_host(
+    comm: Communicator, name: str, function: Callable[..., Any], *blocks: Array, extra: tuple = ()
+) -> list[Array]:
     """`function` of rows × columns copies of `blocks`. It returns one such array for each."""
     results = [np.zeros_like(block) for block in blocks]
     if comm.failing:
@@ -59,7 +61,9 @@ class MatProduct:
     `real` says that the Mat has real entries. In a complex build two real columns then travel as one.
     """
 
-    def __init__(self, mat: Any, rows: Layout, *, real: bool = False, name: str = "the operator", by_block: bool = True) -> None:
+    def __init__(
+        self, mat: Any, rows: Layout, *, real: bool = False, name: str = "the operator", by_block: bool = True
+    ) -> None:
         self.mat, self.rows, self.real, self.name = mat, rows, real, name
         self._by_block = by_block and self._offers_block_product()
         self.imaginary_share = 0.0

@@ -27,6 +27,8 @@ class Rows:
     """The rows from `start` up to `stop`, in any precision."""
     by_columns: bool = False
     """This rank's rows are in memory in column-major order, and cost nothing to fetch all at once."""
+    entries: int = 0
+    """How many a sparse file holds."""
 
     def read(self, start: int, stop: int) -> Any:
         """Rows in double precision, as a NumPy or CSR array that the caller must not change."""
@@ -70,7 +72,9 @@ def from_array(matrix: Any, name: str) -> Rows:
             raise InputError(f"{name} is not a matrix: {error}") from None
     is_sparse = sparse.issparse(matrix)
     by_columns = not is_sparse and matrix.flags.f_contiguous and matrix.dtype in (float, complex)
-    return Rows(name, matrix.shape, require_numbers(matrix.dtype, name), is_sparse, lambda i, j: matrix[i:j], by_columns)
+    return Rows(
+        name, matrix.shape, require_numbers(matrix.dtype, name), is_sparse, lambda i, j: matrix[i:j], by_columns
+    )
 
 
 def from_local(local: Any, layout: Layout, name: str) -> Rows:

@@ -85,7 +85,12 @@ class SparseOperator(StoredOperator):
 
 
 def stored(space: Space, parts: list[Any]) -> StoredOperator:
-    return (SparseOperator if sparse.issparse(parts[0]) else DenseOperator)(space, parts)
+    """A sparse matrix that is a third full is both smaller and much faster as a dense one."""
+    if not sparse.issparse(parts[0]):
+        return DenseOperator(space, parts)
+    if 3 * space.comm.sum(sum(part.nnz for part in parts))[0] > len(parts) * space.rows.size**2:
+        return DenseOperator(space, [part.toarray() for part in parts])
+    return SparseOperator(space, parts)
 
 
 def sparse_real_form(A: Any, B: Any) -> Any:
@@ -105,7 +110,11 @@ def interleave(*quarters: Any) -> Any:
 
 
 def _dense_real_form(A: Array) -> Array:
-    return np.ascontiguousarray(np.stack([A.conj(), 1j * A.conj()], axis=1)).view(float).reshape(2 * len(A), 2 * A.shape[1])
+    return (
+        np.ascontiguousarray(np.stack([A.conj(), 1j * A.conj()], axis=1))
+        .view(float)
+        .reshape(2 * len(A), 2 * A.shape[1])
+    )
 
 
 def _diagonal(space: Space, parts: list[Any]) -> Diagonal:

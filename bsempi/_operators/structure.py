@@ -47,7 +47,9 @@ class Inspection:
             cause, triangle = "", int(self.lower_counts)
             if defect.size > REPAIRABLE * scale:
                 cause, triangle = self._diagnose(matrix, scale, triangle)
-            remedy = ("averaging both triangles", "mirroring the lower triangle", "mirroring the upper triangle")[triangle]
+            remedy = ("averaging both triangles", "mirroring the lower triangle", "mirroring the upper triangle")[
+                triangle
+            ]
             wanted = "Hermitian" if matrix.hermitian and matrix.local.dtype.kind == "c" else "symmetric"
             if not (self.lower_counts and cause.startswith("Only the lower")):
                 self.judge(f"{matrix.name} is not {wanted}", defect, scale, cause, remedy)

@@ -23,7 +23,9 @@ _ITERATIONS_WITH_FACTOR = 25  # what a factor typically needs
 
 
 class Automatic(Preconditioner):
-    def __init__(self, replica: Replica, sites: Sites, block_size: int, ceiling: float, *, shifted: bool = False) -> None:
+    def __init__(
+        self, replica: Replica, sites: Sites, block_size: int, ceiling: float, *, shifted: bool = False
+    ) -> None:
         """`ceiling` is a known upper bound for the lowest eigenvalue. `shifted` starts at a factor, and shifts it soon."""
         self._replica, self._ceiling, self._eager = replica, ceiling, shifted
         self._current: Preconditioner = ShiftedDiagonal(sites, block_size)
@@ -55,7 +57,11 @@ class Automatic(Preconditioner):
             if remaining > 2 * _ITERATIONS_WITH_FACTOR and (hopeless or self._worth(remaining, saved)):
                 self._since = progress.iteration
                 self._leave_diagonal()
-        elif self._eager or late or (remaining > 15 and remaining / 2 * self._iteration_flops > 4 * self._replica.cost.flops):
+        elif (
+            self._eager
+            or late
+            or (remaining > 15 and remaining / 2 * self._iteration_flops > 4 * self._replica.cost.flops)
+        ):
             self._since = progress.iteration
             self._raise_shift(progress)
 
@@ -76,7 +82,9 @@ class Automatic(Preconditioner):
         spread = float(theta[-1]) - lowest
         doubt = float(normalized[0] * (self._replica.scale.norm + theta[0]) * lengths[0])
         margin = max(0.1 * spread, min(doubt, spread), 1e-10 * lowest)
-        while lowest - margin - self._shift > 0.3 * (lowest + spread - self._shift) and self._replica.fits(shifted=True):
+        while lowest - margin - self._shift > 0.3 * (lowest + spread - self._shift) and self._replica.fits(
+            shifted=True
+        ):
             if self._try_shift(lowest - margin):
                 return
             margin *= 4

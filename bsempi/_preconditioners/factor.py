@@ -78,7 +78,9 @@ class Factor(Preconditioner):
                 if solver is None:
                     pair[0, sector] = softest_vector(matrix)[own]
                 refuse_if_soft(replica.operator, replica.scale, self._witness(pair))
-                raise NotDefiniteError("Ω is not positive definite to working precision: its Cholesky factorization failed")
+                raise NotDefiniteError(
+                    "Ω is not positive definite to working precision: its Cholesky factorization failed"
+                )
             assert solver is not None
             solvers.append(solver)
         return solvers

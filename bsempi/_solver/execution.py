@@ -28,7 +28,14 @@ from .options import Options, flag
 from .problem import Problem
 from .result import Result, Solution, WilliamsonResult
 
-_ALWAYS_COUNTED = ("operator_applications", "operator_vectors", "reductions", "refreshes", "rank_disagreements", "flops")
+_ALWAYS_COUNTED = (
+    "operator_applications",
+    "operator_vectors",
+    "reductions",
+    "refreshes",
+    "rank_disagreements",
+    "flops",
+)
 
 
 @dataclass
@@ -71,7 +78,9 @@ def prepare(problem: Problem, options: Options, extras: Extras) -> tuple[Task, O
         options = options.overridden(prefix).checked(space.n - len(deflated))
         if extras.monitor is not None and not callable(extras.monitor):
             raise InputError(f"monitor must be a function, not {extras.monitor!r}")
-    for name, value in zip(options.plain(), zip(*comm.collect(list(options.plain().values())), strict=True), strict=True):
+    for name, value in zip(
+        options.plain(), zip(*comm.collect(list(options.plain().values())), strict=True), strict=True
+    ):
         if len(set(value)) > 1:
             raise InputError(f"{name} must be the same on every rank, but the ranks have {list(value)}")
     intake.require_same(comm, extras.initial is None, "whether there is no initial")
@@ -80,14 +89,22 @@ def prepare(problem: Problem, options: Options, extras: Extras) -> tuple[Task, O
     scale = probe(operator, options.tol)
     check_diagonal(operator, scale)
     room = space.n - len(deflated)
-    block_size = len(extras.resume.theta) if extras.resume and extras.resume.notes["method"] == "lobpcg" else options.block(room)
+    block_size = (
+        len(extras.resume.theta) if extras.resume and extras.resume.notes["method"] == "lobpcg" else options.block(room)
+    )
     comm.require_memory(7 * 16.0 * block_size * space.rows.local, f"a block of {block_size} pairs at n = {space.n}")
     task = Task(
         operator,
         scale,
         Sites(space, operator.diagonal or estimate_diagonal(operator), scale.norm),
         Replica(operator, scale),
-        partial(preconditioning.make, choice=options.preconditioner, ordering=problem._ordering, symplectic=problem._symplectic, prefix=prefix),
+        partial(
+            preconditioning.make,
+            choice=options.preconditioner,
+            ordering=problem._ordering,
+            symplectic=problem._symplectic,
+            prefix=prefix,
+        ),
         nev=options.nev,
         block_size=block_size,
         tol=options.tol,
@@ -98,7 +115,9 @@ def prepare(problem: Problem, options: Options, extras: Extras) -> tuple[Task, O
         deflated=deflated,
         deflated_values=np.zeros(0),
         may_grow=options.block_size is None,
-        initial=None if extras.initial is None else _unit_length(operator, vectors.to_block(problem, extras.initial, "initial")),
+        initial=None
+        if extras.initial is None
+        else _unit_length(operator, vectors.to_block(problem, extras.initial, "initial")),
         resume=extras.resume,
         observer=_observer(operator, extras),
     )
@@ -125,7 +144,9 @@ def _normalize_deflated(task: Task) -> Array:
         D /= np.sqrt(signs)[:, None, None]
     loss = np.abs(comm.sum(space.skew_gram(D, D))[0] - stacks.unit_skew(len(D), space.sector_count)).max()
     if not (signs > 0).all() or loss > 1e-2:
-        raise InputError("deflate must hold eigenvectors of positive eigenvalues with XᴴX − YᴴY diagonal, as a result does")
+        raise InputError(
+            "deflate must hold eigenvectors of positive eigenvalues with XᴴX − YᴴY diagonal, as a result does"
+        )
     return evaluate(task.operator, task.scale, D, np.empty_like(D), np.empty_like(D)).theta
 
 
@@ -162,8 +183,13 @@ def _in_terms_of_m(problem: Problem, error: NotDefiniteError) -> NotDefiniteErro
         w = (X + Y.conj()) + 1j * (X - Y.conj())  # u + v, of which one is zero
         direction = np.empty(2 * problem.n)
         direction[problem._ordering.indices()] = np.concatenate([w.real, w.imag]) / np.linalg.norm(w)
-        finding = finding.split(" whose largest")[0] + f" whose largest entry is at row {np.abs(direction).argmax() + 1} (from 1)"
-    meaning = "Along z the quadratic energy has no minimum or the variance is not positive, so there is no Williamson form"
+        finding = (
+            finding.split(" whose largest")[0]
+            + f" whose largest entry is at row {np.abs(direction).argmax() + 1} (from 1)"
+        )
+    meaning = (
+        "Along z the quadratic energy has no minimum or the variance is not positive, so there is no Williamson form"
+    )
     return NotDefiniteError(f"{finding}. {meaning}", direction, error.curvature)
 
 

@@ -49,7 +49,9 @@ def blocks(A: Any, B: Any, request: Request) -> Form:
     arrays = {name: intake.whole_matrix(comm, matrix, name) for name, matrix in given.items() if name not in layouts}
     orders = [layouts[name].size if name in layouts else arrays[name].shape[0] for name in given]
     if len(set(orders)) > 1:
-        raise InputError(f"A and B must be of the same size, but A is {orders[0]}×{orders[0]} and B is {orders[1]}×{orders[1]}")
+        raise InputError(
+            f"A and B must be of the same size, but A is {orders[0]}×{orders[0]} and B is {orders[1]}×{orders[1]}"
+        )
     sites = next(iter(layouts.values()), Layout.even(comm, orders[0]))
     if len(layouts) == 2:
         intake.require_layout(B.getOwnershipRanges(), sites, "the rows of B", "those of A")
@@ -66,7 +68,9 @@ def blocks(A: Any, B: Any, request: Request) -> Form:
     if diagonal is None and (a := products["A"].diagonal()) is not None:
         b = products["B"].diagonal() if "B" in products else None
         diagonal = _diagonal(space, a, b)
-    return ShellOperator(space, shells.by_blocks(space, products["A"], products.get("B")), diagonal), Ordering.by_rank(sites)
+    return ShellOperator(space, shells.by_blocks(space, products["A"], products.get("B")), diagonal), Ordering.by_rank(
+        sites
+    )
 
 
 def whole(matrix: Any, sign: float, order: str, request: Request) -> Form:
@@ -92,7 +96,11 @@ def phase_space(M: Any, order: str, request: Request) -> Form:
     if not source.detect_real() and source.imaginary_share > 1e-12:
         raise InputError("M must be real, but it maps a real vector to a complex one")
     space, diagonal = Space(ordering.sites, split=False), None
-    values = source.diagonal() if request.diagonal is None else intake.local_columns(request.diagonal, ordering.host, "diagonal", "M")[0]
+    values = (
+        source.diagonal()
+        if request.diagonal is None
+        else intake.local_columns(request.diagonal, ordering.host, "diagonal", "M")[0]
+    )
     if values is not None:
         q, p = ordering.separate(values.real)
         diagonal = _diagonal(space, (q + p) / 2, (q - p) / 2)
@@ -178,7 +186,9 @@ def _nest_quarters(nest: Any, sites: Layout, name: str) -> tuple[Rows, assembly.
     mats = [nest.getNestSubMatrix(i, j) for i in (0, 1) for j in (0, 1)]
     if not all(is_stored(mat) for mat in mats if mat):
         return None
-    parts = [row_sources.from_local(local_rows(m), sites, name) if m else row_sources.zeros(sites.size, name) for m in mats]
+    parts = [
+        row_sources.from_local(local_rows(m), sites, name) if m else row_sources.zeros(sites.size, name) for m in mats
+    ]
     is_sparse = all(part.is_sparse for part in parts)
 
     def read(start: int, stop: int) -> Any:
@@ -204,7 +214,9 @@ def _nest(nest: Any, sign: float, name: str, request: Request) -> Form:
         theirs = MatProduct(nest, ordering.host, name=name, by_block=False)
         ours = operator.apply(g)
         error = shells.by_whole(space, theirs, ordering, sign)(g) - ours
-        if (ratio := float(np.sqrt(np.divide(*comm.sum(space.dots(error, error), space.dots(ours, ours) + 1e-300)))[0])) > 1e-3:
+        if (
+            ratio := float(np.sqrt(np.divide(*comm.sum(space.dots(error, error), space.dots(ours, ours) + 1e-300)))[0])
+        ) > 1e-3:
             raise InputError(
                 f"the lower blocks of the nest {name} differ by {ratio:.1e}, relatively, from what its upper blocks "
                 "imply. Is H given as Ω or the reverse, or is B Hermitian rather than symmetric?"
@@ -226,7 +238,10 @@ def _given_diagonal(given: Any, space: Space, ordering: Ordering | None = None) 
         if space.comm.collect(length) == [ordering.host.size] * space.comm.size:
             values = intake.local_columns(given, ordering.host, "diagonal", "the operator")[0]
             return _diagonal(space, ordering.separate(values)[0], None)
-    parts = [intake.local_columns(part, space.sites, "diagonal", "A") for part in (given if isinstance(given, tuple) else [given])]
+    parts = [
+        intake.local_columns(part, space.sites, "diagonal", "A")
+        for part in (given if isinstance(given, tuple) else [given])
+    ]
     if len(parts) > 2 or any(len(part) != 1 for part in parts):
         raise InputError("diagonal must be the vector Diag(A), or a tuple of the vectors Diag(A) and Diag(B)")
     return _diagonal(space, parts[0][0], parts[1][0] if len(parts) == 2 else None)

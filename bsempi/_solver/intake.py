@@ -38,7 +38,9 @@ def integer(value: Any, name: str, least: int) -> int:
 def require_same(comm: Communicator, value: Any, name: str) -> None:
     for rank, other in enumerate(values := comm.collect(value)):
         if other != values[0]:
-            raise InputError(f"{name} must be the same on every rank, but rank 0 has {values[0]} and rank {rank} has {other}")
+            raise InputError(
+                f"{name} must be the same on every rank, but rank 0 has {values[0]} and rank {rank} has {other}"
+            )
 
 
 def communicator(given: Any, **matrices: Any) -> Communicator:
@@ -94,7 +96,9 @@ def whole_matrix(comm: Communicator, matrix: Any, name: str, *, even: bool = Fal
     samples = comm.collect(zlib.crc32(sample.tobytes()))
     # Ranks that each computed the matrix may round differently.
     if len(set(samples)) > 1 and comm.any(np.abs(sample - comm.broadcast(sample)).max() > 1e-8 * np.abs(sample).max()):
-        raise InputError(f"{name} differs between the ranks. A NumPy or SciPy matrix must be the same, and whole, on each")
+        raise InputError(
+            f"{name} differs between the ranks. A NumPy or SciPy matrix must be the same, and whole, on each"
+        )
     return Rows(name, rows.shape, comm.any(rows.is_complex), rows.is_sparse, rows.fetch, rows.by_columns)
 
 
@@ -120,5 +124,7 @@ def local_columns(value: Any, layout: Layout, name: str, other: str) -> Array:
     if set(lengths) == {layout.size}:
         array = array[layout.own]
     elif lengths != layout.counts.tolist():
-        raise InputError(f"{name} has {lengths[0] if len(set(lengths)) == 1 else lengths} rows, but {other} has {layout.size}")
+        raise InputError(
+            f"{name} has {lengths[0] if len(set(lengths)) == 1 else lengths} rows, but {other} has {layout.size}"
+        )
     return np.array(array.T, complex if comm.any(dtype is complex) else float, order="C")

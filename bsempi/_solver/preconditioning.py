@@ -30,7 +30,9 @@ def make(task: Task, choice: Any, ordering: Ordering, symplectic: bool, prefix: 
         try:
             return _from_solver(task, hosted.new_solver(omega, prefix, "jacobi"), ordering, symplectic=False)
         except PETSc.Error as error:
-            raise InputError(f"-{prefix}pc_type names a preconditioner that does not work on a shell:\n{error}") from None
+            raise InputError(
+                f"-{prefix}pc_type names a preconditioner that does not work on a shell:\n{error}"
+            ) from None
     if isinstance(choice, (PETSc.PC, PETSc.KSP)):
         return _from_solver(task, choice, ordering, symplectic)
     if callable(choice):

@@ -142,7 +142,9 @@ def from_matrix(
 ) -> Problem:
     """The symplectic eigenvalue problem of M."""
     order = intake.choice(ordering, ("xxpp", "xpxp"), "ordering").replace("xxpp", "stacked")
-    return build(Request(Inspection(intake.communicator(comm, M=M), repair), copy, diagonal), forms.phase_space, M, order)
+    return build(
+        Request(Inspection(intake.communicator(comm, M=M), repair), copy, diagonal), forms.phase_space, M, order
+    )
 
 
 def _sites(comm: Any, n: int, local_rows: int | None) -> Layout:

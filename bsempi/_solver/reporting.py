@@ -31,11 +31,17 @@ def reason(task: Task, outcome: Outcome, residual: float, converged: bool) -> st
         cause = "The deflated pairs may be less accurate than the tolerance"
     else:
         cause = "The preconditioner may be singular or a poor fit"
-    return f"stagnated {where}: the attainable residual is about {residual:.1e}, and the tolerance {task.tol:.1e}. {cause}"
+    return (
+        f"stagnated {where}: the attainable residual is about {residual:.1e}, and the tolerance {task.tol:.1e}. {cause}"
+    )
 
 
 def view(problem: object, result: Solution) -> str:
-    lines = [f"bsempi: {problem!r}", f"  {result.message}", f"  ran: {result.method}; preconditioner: {result.preconditioner}"]
+    lines = [
+        f"bsempi: {problem!r}",
+        f"  {result.message}",
+        f"  ran: {result.method}; preconditioner: {result.preconditioner}",
+    ]
     for title, values in (("options", result.options), ("counts", result.counts)):
         lines.append(f"  {title}: " + ", ".join(f"{key} = {value}" for key, value in values.items()))
     lines.append("  seconds: " + ", ".join(f"{key} = {value:.3g}" for key, value in result.timings.items()))

@@ -57,7 +57,17 @@ def solve(
     if problem._symplectic:
         raise InputError("this problem is a positive definite matrix; pass it to williamson")
     options = Options(
-        nev, tol, method, preconditioner, max_iterations, block_size, seed, criterion, tamm_dancoff, orthogonalization, slepc_variant
+        nev,
+        tol,
+        method,
+        preconditioner,
+        max_iterations,
+        block_size,
+        seed,
+        criterion,
+        tamm_dancoff,
+        orthogonalization,
+        slepc_variant,
     )
     return cast(Result, execute(problem, options, Extras(initial, deflate, monitor, raise_unconverged, options_prefix)))
 
@@ -80,7 +90,11 @@ def williamson(
     is that of M, for a shell. The other options are those of `Problem` and `solve`, except that `initial` and
     `deflate` also take an S, and a preconditioning function maps one array of M's rows: (R, θ) ↦ W.
     """
-    extras = {name: options.pop(name) for name in ("initial", "deflate", "monitor", "raise_unconverged", "options_prefix") if name in options}
+    extras = {
+        name: options.pop(name)
+        for name in ("initial", "deflate", "monitor", "raise_unconverged", "options_prefix")
+        if name in options
+    }
     if unknown := set(options) - {field.name for field in fields(Options)}:
         raise TypeError(f"williamson() got an unexpected keyword argument {unknown.pop()!r}")
     if not isinstance(M, Problem):

@@ -54,7 +54,9 @@ def _from_result(space: Space, result: Solution, name: str) -> Array:
     if theirs.n != space.n:
         raise InputError(f"{name} is a result with n = {theirs.n}, but the problem has n = {space.n}")
     if not space.comm.congruent(theirs.comm.petsc):
-        raise InputError(f"{name} and the problem are on different communicators, of {theirs.comm.size} and {space.comm.size} ranks")
+        raise InputError(
+            f"{name} and the problem are on different communicators, of {theirs.comm.size} and {space.comm.size} ranks"
+        )
     halves = theirs.halves(result._block)
     if (theirs.sites.counts != sites.counts).any():
         move = Permutation(theirs.sites, np.arange(sites.start, sites.stop))

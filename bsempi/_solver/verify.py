@@ -57,7 +57,9 @@ def verify(problem: Any, result: Any, *, tol: float | None = None) -> Verificati
     extras = Extras(options_prefix=None)
     if isinstance(result, Solution):
         if isinstance(result, WilliamsonResult) and not isinstance(problem, Problem):
-            problem = from_matrix(problem, "xpxp" if result._ordering.alternating else "xxpp", comm=result._space.comm.petsc)
+            problem = from_matrix(
+                problem, "xpxp" if result._ordering.alternating else "xxpp", comm=result._space.comm.petsc
+            )
         theta, given = result.eigenvalues, result
         known = {key: result.options[key] for key in ("tol", "criterion", "tamm_dancoff")}
     elif isinstance(result, (tuple, list)) and len(result) == 3:
@@ -72,11 +74,18 @@ def verify(problem: Any, result: Any, *, tol: float | None = None) -> Verificati
 
 
 def check(
-    problem: Problem, theta: Array, Z: Array, options: dict[str, Any], extras: Extras, deflated: tuple[Array, Array] | None = None
+    problem: Problem,
+    theta: Array,
+    Z: Array,
+    options: dict[str, Any],
+    extras: Extras,
+    deflated: tuple[Array, Array] | None = None,
 ) -> Verification:
     space, comm = problem._operator.space, problem._operator.comm
     if theta.shape != (len(Z),) or not (theta > 0).all():
-        raise InputError(f"there are {len(Z)} vectors, so there must be as many positive eigenvalues, not {theta.tolist()}")
+        raise InputError(
+            f"there are {len(Z)} vectors, so there must be as many positive eigenvalues, not {theta.tolist()}"
+        )
     with comm.working():
         task = prepare(problem, Options(len(theta), **options), extras)[0]
         if deflated is not None and len(deflated[1]):
@@ -99,7 +108,9 @@ def check(
         faults.append(f"the vectors are not C_n-orthonormal (off by {loss:.1e})")
     passed = complete and not faults
     message = "; ".join([*(faults or [f"residuals are at most {reported.max():.1e}"]), finding])
-    return Verification(passed, reported, loss, bounds, complete, proof, f"{'passed' if passed else 'FAILED'}: {message}")
+    return Verification(
+        passed, reported, loss, bounds, complete, proof, f"{'passed' if passed else 'FAILED'}: {message}"
+    )
 
 
 def _error_bounds(task: Task, residuals: Residuals, R: Array, factored: bool) -> Array:
@@ -141,7 +152,11 @@ def _by_inertia(task: Task, theta: Array, bounds: Array) -> tuple[bool, bool, st
     known = int((theta < shift).sum() + (task.deflated_values < shift).sum())
     if found == known:
         return True, True, f"no root is missing: proved by inertia, with exactly {found} below σ = {shift:.10g}"
-    return False, True, f"roots are missing or spurious: by inertia {found} lie below σ = {shift:.10g}, but {known} are given"
+    return (
+        False,
+        True,
+        f"roots are missing or spurious: by inertia {found} lie below σ = {shift:.10g}, but {known} are given",
+    )
 
 
 def _by_search(task: Task, Z: Array, OZ: Array, K: Array) -> tuple[bool, bool, str]:

@@ -1,0 +1,85 @@
+"""The command line's grammar."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from .._solver.options import CHOICES
+from .._version import __version__
+
+_EXIT_CODES = (
+    "exit codes: 0 converged; 2 bad input; 3 stopped before convergence (results so far are saved); "
+    "4 Omega is not positive definite; 1 anything else"
+)
+PROBLEM_FLAGS = {
+    "a": "the Hermitian block A, with --b",
+    "b": "the symmetric block B, with --a",
+    "omega": "Omega = [[A, B], [conj B, conj A]]",
+    "hamiltonian": "H = [[A, B], [-conj B, -conj A]]",
+    "bsepack": "A and B in BSEPACK's text format",
+    "spd": "a real positive definite matrix, for its symplectic eigenvalues",
+    "dipoles": "n rows of up to 3 dipole components, for the absorption spectrum",
+    "ordering": "the rows of --spd: xxpp (default) or xpxp",
+}
+SOLVER_FLAGS = {
+    "nev": "the number of eigenpairs",
+    "tol": "the tolerance of the residual (default 1e-14)",
+    "method": ", ".join(CHOICES["method"]),
+    "preconditioner": ", ".join(CHOICES["preconditioner"]),
+    "max_iterations": "default 200",
+    "block_size": "default max(1.5 nev, nev + 5)",
+    "criterion": ", ".join(CHOICES["criterion"]),
+    "seed": "of the random start",
+}
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="bsempi",
+        description="Bethe-Salpeter and symplectic eigenvalues, with or without mpiexec.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=f"bsempi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES, allow_abbrev=False)
+        sub.add_argument(
+            "--json", action="store_true", help="print one JSON object, and nothing else, on standard output"
+        )
+        return sub
+
+    solve = command("solve", "solve the problem in matrix files")
+    for name, text in (PROBLEM_FLAGS | SOLVER_FLAGS).items():
+        placeholder = "FILE" if name in PROBLEM_FLAGS and name != "ordering" else None
+        solve.add_argument(f"--{name.replace('_', '-')}", help=text, required=name == "nev", metavar=placeholder)
+    solve.add_argument("--tamm-dancoff", action="store_true", help="leave B out")
+    solve.add_argument("--repair", action="store_true", help="symmetrize a matrix however far off it is")
+    solve.add_argument("--out", metavar="DIR", help="save the results here")
+
+    run, check = (
+        command("run", "run a YAML job"),
+        command("check", "validate a job and estimate its memory, without solving"),
+    )
+    for sub in (run, check):
+        sub.add_argument("job", type=Path, metavar="JOB.yaml")
+        sub.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as solver.nev=20")
+    for sub in (solve, run):
+        sub.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    run.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
+    check.add_argument("--ranks", type=int, help="the number of ranks to estimate for (default: those running)")
+
+    command("plot", "draw the convergence, levels and spectrum of a result").add_argument("directory", type=Path)
+    verify = command("verify", "check a result against its problem, and that no root is missing")
+    verify.add_argument("directory", type=Path)
+    verify.add_argument("--tol", type=float, help="default: the job's")
+    command("info", "show versions, scalar type, MPI, BLAS and threads")
+
+    # argparse stops taking positional arguments at the first flag.
+    args, rest = parser.parse_known_args(argv)
+    if rest and (not hasattr(args, "overrides") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        args.overrides += rest
+    return args

@@ -1,0 +1,100 @@
+"""The commands. Each returns its report as data, with the exit code in it, and as text."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .._blocks.communicator import Communicator
+from .._blocks.machine import readable_size
+from .._errors import InputError
+from .._jobs import inspection, jobfile
+from .._jobs.environment import versions
+from .._jobs.progress import Progress
+from .._jobs.runner import Runner
+from .._jobs.stopping import Stopper
+from .arguments import PROBLEM_FLAGS, SOLVER_FLAGS
+
+Report = tuple[dict[str, Any], str]
+
+
+def solve(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
+    def given(*names: str) -> dict[str, Any]:
+        return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+    data = {
+        "problem": given(*PROBLEM_FLAGS, "repair"),
+        "solver": given(*SOLVER_FLAGS, "tamm_dancoff"),
+        "output": {"directory": args.out, "overwrite": args.overwrite},
+    }
+    return _run(comm.on_root(lambda: jobfile.from_data(data, Path(), "the command line")), comm, stopper, resume=False)
+
+
+def run(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
+    overrides = [*args.overrides, *(["output.overwrite=true"] if args.overwrite else [])]
+    return _run(comm.on_root(lambda: jobfile.load(args.job, overrides)), comm, stopper, resume=args.resume)
+
+
+def _run(cases: list[jobfile.Case], comm: Communicator, stopper: Stopper, *, resume: bool) -> Report:
+    summary = Runner(comm, stopper, Progress(cases[0].job.output.progress, comm.rank), resume).run(cases)
+    return summary, "\n\n".join(_table(case) for case in summary.get("cases", [summary]))
+
+
+def _table(summary: dict[str, Any]) -> str:
+    lines = [summary["name"]] if "name" in summary else []
+    if "error" in summary:
+        return "\n".join([*lines, summary["error"]])
+    strengths = summary.get("oscillator_strengths")
+    lines.append(f"{'':>4}  {'eigenvalue':>22}  {'residual':>9}" + ("  oscillator strength" if strengths else ""))
+    for j, (value, residual) in enumerate(zip(summary["eigenvalues"], summary["residuals"], strict=True)):
+        lines.append(
+            f"{j + 1:>4}  {value:>#22.15g}  {residual:>9.1e}" + (f"  {strengths[j]:>19.6f}" if strengths else "")
+        )
+    return "\n".join([*lines, summary["message"]])
+
+
+def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
+    ranks = comm.size if args.ranks is None else args.ranks
+    if ranks < 1:
+        raise InputError(f"--ranks must be at least 1, not {ranks}")
+    cases = comm.on_root(lambda: [inspection.estimate(case, ranks) for case in jobfile.load(args.job, args.overrides)])
+    lines = [f"{args.job} is valid"]
+    for case in cases:
+        parts = ", ".join(f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in case["parts"].items())
+        lines.append(
+            f"{case['name'] or 'problem'}: n = {case['n']}, block size {case['block_size']}; memory per rank on {ranks} "
+            f"rank(s) is about {readable_size(case['bytes_per_rank'])} ({parts}), without any factorization"
+        )
+    return {"valid": True, "cases": cases, "exit_code": 0}, "\n".join(lines)
+
+
+def plot(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
+    from .._jobs.plot import plot_folder  # Matplotlib takes a second to import
+
+    files = [str(path) for path in comm.on_root(lambda: plot_folder(args.directory))]
+    return {"files": files, "exit_code": 0}, "\n".join(files)
+
+
+def verify(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
+    found = inspection.verify_stored(comm, args.directory, args.tol)
+    bounds = [bound if bound < float("inf") else None for bound in found.error_bounds.tolist()]
+    report = vars(found) | {
+        "residuals": found.residuals.tolist(),
+        "error_bounds": bounds,
+        "exit_code": int(not found.passed),
+    }
+    rows = (
+        f"{j + 1:>4}  {r:>9.1e}  {b:>11.1e}"
+        for j, (r, b) in enumerate(zip(found.residuals, found.error_bounds, strict=True))
+    )
+    return report, "\n".join(
+        [f"{'':>4}  {'residual':>9}  error bound", *rows, f"orthogonality {found.orthogonality:.1e}", found.message]
+    )
+
+
+def info(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
+    found = versions(comm)
+    shown = found | {"blas": "; ".join(found["blas"]), "threads": f"{found['threads']} for each rank"}
+    lines = (f"{name.replace('_', ' '):<14} {value or 'not installed'}" for name, value in shown.items())
+    return found | {"exit_code": 0}, "\n".join(lines)

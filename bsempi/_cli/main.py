@@ -1,0 +1,50 @@
+"""The entry point: one rank speaks, and all ranks exit with the same code."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import sys
+import traceback
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
+
+from .._blocks.communicator import Communicator
+from .._blocks.runtime import MPI
+from .._jobs.runner import EXPECTED, exit_code, failure
+from .._jobs.stopping import Stopper
+from . import arguments, commands
+
+
+def main(argv: list[str] | None = None) -> int:
+    stopper = Stopper()
+    if solving := bool({"solve", "run"} & set((sys.argv[1:] if argv is None else argv)[:1])):
+        stopper.listen()
+    world = MPI.COMM_WORLD
+    with ExitStack() as silence:
+        if world.rank:
+            silence.enter_context(redirect_stdout(io.StringIO()))
+            silence.enter_context(redirect_stderr(io.StringIO()))
+        args = arguments.parse(argv)
+    output = sys.stdout
+    if args.json:  # whatever PETSc or a library prints goes to standard error
+        output = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)
+    try:
+        comm = Communicator()
+        if solving:
+            stopper.listen()
+        report, text = getattr(commands, args.command)(args, comm, stopper)
+    except EXPECTED as error:
+        report, text = failure(str(error), exit_code(error)), None
+        if world.rank == 0:
+            print(f"bsempi: error: {error}", file=sys.stderr, flush=True)
+    except Exception:
+        traceback.print_exc()
+        sys.stderr.flush()
+        if world.size > 1:  # the other ranks may not have it
+            world.Abort(1)
+        return 1
+    if world.rank == 0 and (args.json or text):
+        print(json.dumps(report, indent=2) if args.json else text, file=output, flush=True)
+    return int(report["exit_code"])
