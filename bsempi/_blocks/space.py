@@ -123,7 +123,7 @@ class Space:
         """The block of the vectors [X; Y], each half of shape (pairs, local sites). Split spaces take real ones."""
         if self.split:
             return np.stack([X + Y, X - Y], axis=1)
-        block = np.empty((len(X), 2, self.sites.local), complex)
+        block = np.empty((len(X), 2, X.shape[1]), complex)
         block[:, 0], block[:, 1] = X + Y.conj(), 1j * (X - Y.conj())
         return block.view(float)
 

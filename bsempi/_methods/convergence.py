@@ -13,6 +13,7 @@ from .task import Iteration, Task
 # relative to its own eigenvalue, where double precision allows.
 _RESOLVED = 1e-5
 _MARGIN = 0.9  # of the goal, so that the residual is still below it when someone else rounds differently
+_APART = 0.5  # of the distance from a spare Ritz value to the wanted ones
 _LOCKED = 0.5  # of the goal, so that mixing within a cluster does not wake a locked pair
 
 
@@ -63,11 +64,17 @@ class Judge:
     def looks_converged(self, residuals: Residuals) -> bool:
         return meets_goals(self._task, residuals, _MARGIN)
 
-    def active(self, residuals: Residuals) -> Array:
+    def active(self, residuals: Residuals, waiting: Array) -> Array:
         """The pairs that get a search direction. The others are softly locked: they only stay in the basis."""
-        limit = np.maximum(_LOCKED * goals(self._task, residuals), self._task.scale.noise)
-        active = np.flatnonzero(residuals.normalized > limit)
-        return active if active.size else np.arange(self._task.nev)
+        task, (theta, normalized, lengths) = self._task, residuals
+        limit = np.maximum(_LOCKED * goals(task, residuals), task.scale.noise)
+        if not self._flat(4, 0.3):
+            # A spare pair has done its job once it is clearly apart from the wanted ones.
+            apart = _APART * (theta - theta[task.nev - 1]) / ((task.scale.norm + theta) * lengths)
+            limit = np.maximum(limit, apart)
+        active = normalized > limit
+        active[: task.nev] &= ~waiting
+        return np.flatnonzero(active) if active.any() else np.arange(task.nev)
 
     @property
     def near_rounding(self) -> bool:
@@ -76,6 +83,9 @@ class Judge:
     @property
     def at_best(self) -> bool:
         return self.excess[-1] <= min(self.excess)
+
+    def struggling(self) -> bool:
+        return self._flat(4, 0.9) and self.largest[-1] < 1e-5
 
     def stalled(self) -> bool:
         """No progress for a while at the level of rounding, or for long with the Ritz values at rest."""

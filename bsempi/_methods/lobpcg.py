@@ -15,6 +15,7 @@ from .._kernels.stacks import Array
 from .._preconditioners.base import Progress
 from .._steps.evaluate import Residuals
 from . import convergence
+from .precision import Precision
 from .start import default_start
 from .subspace import Breakdown, Subspace
 from .task import Iteration, Outcome, State, Task
@@ -58,10 +59,13 @@ class _Run:
         self.variant = VARIANTS[self.method]
         self.ledger = self.task.operator.comm.ledger
         self.preconditioner = self.task.make_preconditioner(self.task)
+        self.precision = Precision(self.task)
         self.judge = convergence.Judge(self.task)
         self.history: list[Iteration] = list(self.task.prior)
         self.iteration = self.history[-1].iteration + 1 if self.history else 0
         self.refreshes = self.breakdowns = 0
+        self.moving = self.task.nev
+        """The wanted pairs, and the spare ones that may still mix with them."""
         self.guarded = self.task.initial is None and self.task.block_size > self.task.nev
         self.indefinite = self.variant.indefinite
         self.stopped: str | None = None
@@ -71,7 +75,9 @@ class _Run:
     def step(self, residuals: Residuals) -> None:
         """One pass of the paper's Algorithm 1, from the residuals in W."""
         task, basis, variant = self.task, self.basis, self.variant
-        active = self.judge.active(residuals)
+        goals = convergence.goals(task, residuals)
+        active = self.judge.active(residuals, self.precision.waiting(residuals, goals))
+        self.moving = max(task.nev, int(active[-1]) + 1)
         precise = self._precise(residuals)
         with self.ledger.phase("preconditioner"):
             left = task.max_iterations - self.iteration
@@ -84,7 +90,11 @@ class _Run:
                 basis.reorthogonalize()
             algorithm = "cgs2" if not variant.ihl and task.orthogonalization == "svqb" else task.orthogonalization
             indefinite = basis.orthonormalize(algorithm, indefinite=self.indefinite)
-        G, K = basis.project(residuals, convergence.goals(task, residuals), precise=precise)
+        if self.precision.allow(residuals):
+            basis.multiply(single=True)
+        else:
+            basis.multiply_with_probe(residuals, goals)
+        G, K = basis.project(precise=precise)
         if self.indefinite and not indefinite:
             self.ledger.counts["neutral_remedies"] += 1
         if not indefinite or self.judge.off_course():
@@ -94,6 +104,7 @@ class _Run:
             self.breakdowns = 0
         except Breakdown:
             self.breakdowns += 1
+            self.precision.single = False
             self._trouble()
             basis.restart()
         self.iteration += 1
@@ -119,9 +130,10 @@ class _Run:
         for attempt in range(3):
             W = basis.new_directions(len(given) + task.block_size)
             W[: len(given)] = given
-            default_start(task, W[len(given) :], attempt)
+            default_start(task, self.preconditioner, W[len(given) :], attempt)
             basis.orthonormalize("svqb", indefinite=False)
-            G, K = basis.project(None, None, precise=False)
+            basis.multiply()
+            G, K = basis.project(precise=False)
             try:
                 basis.advance(G, K, np.zeros(0, int), indefinite=self.indefinite, ihl=True, precise=len(given) > 0)
                 return
@@ -143,7 +155,13 @@ class _Run:
                 self.confirmed = basis.confirm()
                 if convergence.meets_goals(self.task, self.confirmed, 0.95):
                     return self.confirmed
-                self.confirmed, residuals = None, basis.residuals()
+                self.confirmed = None
+            elif self.precision.renewal_due(residuals, convergence.goals(self.task, residuals)):
+                basis.renew(self.moving)
+            else:
+                return residuals
+            carried, residuals = residuals, basis.residuals()
+            self.precision.renewed(carried, residuals)
         return residuals
 
     def finished(self, residuals: Residuals) -> bool:
@@ -157,6 +175,8 @@ class _Run:
         request = task.observer(self.history[-1], self._state()) if task.observer else None
         if self.confirmed:
             return True
+        if self.precision.single and judge.struggling():
+            self.precision.single, self.basis.drifted = False, True
         if judge.stalled() or self.breakdowns > 3:
             self.stopped = "stagnated"
         elif self.iteration >= task.max_iterations:

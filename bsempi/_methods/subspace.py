@@ -41,6 +41,7 @@ class Subspace:
         """What the probe last found of its loss of C_n-orthogonality."""
         self.drifted = False
         """The carried products are off by enough to matter."""
+        self._drift = 0.0  # this rank's part of the probe's squared error, until the next reduction
         self._stale = 0  # leading pairs whose Gram matrices must be measured, and not taken as known
         self._random = np.random.default_rng([task.seed, 19])
 
@@ -83,7 +84,7 @@ class Subspace:
     def confirm(self) -> Residuals:
         """The wanted pairs by a fresh product. It overwrites the residuals in W."""
         nev = self.task.nev
-        self._stale = max(self._stale, self.k)
+        self._stale = max(self._stale, nev)
         return evaluate(
             self.operator, self.task.scale, self.S[:nev], self.OS[:nev], self.S[self.size : self.size + nev]
         )
@@ -92,6 +93,12 @@ class Subspace:
         self.operator.apply(self.S[: self.size], self.OS[: self.size])
         self.comm.ledger.counts["refreshes"] += 1
         self._stale, self.drifted = self.size, False
+
+    def renew(self, count: int) -> None:
+        """Fresh products of the leading vectors alone."""
+        self.operator.apply(self.S[:count], self.OS[:count])
+        self.comm.ledger.counts["renewals"] += 1
+        self._stale = max(self._stale, count)
 
     def needs_reorthogonalization(self, residuals: Residuals) -> bool:
         """The paper's rule, unless the loss is no more than Gram–Schmidt itself would leave."""
@@ -124,39 +131,39 @@ class Subspace:
             orthogonalize.project(space, W, deflated)
         return indefinite
 
-    def project(self, residuals: Residuals | None, goals: Array | None, *, precise: bool) -> tuple[Array, Array]:
-        """Applies Ω to W, and returns the Gram matrices (G, K) of [Z, P, W].
+    def multiply(self, *, single: bool = False) -> None:
+        self.operator.apply(self.W, self.OS[self.size : self.size + self.w], single=single)
 
-        One random combination of the wanted vectors rides along, weighted so that its carried product is off by about
-        1 when the drift of theirs is a twentieth of their residuals.
+    def multiply_with_probe(self, residuals: Residuals, goals: Array) -> None:
+        """Applies Ω to W, and to one random combination of the wanted vectors.
+
+        That is weighted so that its carried product is off by about 1 when theirs have drifted by a twentieth of
+        their residuals.
         """
-        space, S, OS, size, end = self.space, self.S, self.OS, self.size, self.size + self.w
-        drift, scale = np.zeros(1), self.task.scale
-        if residuals is None or goals is None:
-            self.operator.apply(self.W, OS[size:end])
-        else:
-            theta, normalized, lengths = residuals.first(self.task.nev)
-            allowed = np.maximum(np.maximum(0.05 * normalized, 0.3 * goals[: len(theta)]), 10 * scale.noise)
-            weights = self._random.choice([-1, 1], len(theta)) / (
-                allowed * (scale.norm + theta) * np.sqrt(lengths * len(theta))
-            )
-            weights /= (largest := np.abs(weights).max())
-            S[end] = np.tensordot(weights, S[: len(theta)], axes=1)
-            self.operator.apply(S[size : end + 1], OS[size : end + 1])
-            error = largest * (OS[end : end + 1] - np.tensordot(weights, OS[: len(theta)], axes=1))
-            drift = space.dots(error, error)
+        S, OS, size, end, scale = self.S, self.OS, self.size, self.size + self.w, self.task.scale
+        theta, normalized, lengths = residuals.first(nev := self.task.nev)
+        allowed = np.maximum(np.maximum(0.05 * normalized, 0.3 * goals[:nev]), 10 * scale.noise)
+        weights = self._random.choice([-1, 1], nev) / (allowed * (scale.norm + theta) * np.sqrt(lengths * nev))
+        weights /= (largest := np.abs(weights).max())
+        S[end] = np.tensordot(weights, S[:nev], axes=1)
+        self.operator.apply(S[size : end + 1], OS[size : end + 1])
+        error = largest * (OS[end : end + 1] - np.tensordot(weights, OS[:nev], axes=1))
+        self._drift = float(self.space.dots(error, error)[0])
 
-        stale = max(self._stale, self.k if precise else 0)
+    def project(self, *, precise: bool) -> tuple[Array, Array]:
+        """The Gram matrices (G, K) of [Z, P, W]. Those of [Z, P] are known, unless `precise` or stale."""
+        space, S, OS, size, end = self.space, self.S, self.OS, self.size, self.size + self.w
+        stale = max(self._stale, min(self.k, self.task.nev) if precise else 0)
         with self.comm.ledger.phase("rayleigh_ritz"):
             # Each entry takes the product of the earlier vector. That is the one whose residual is being removed.
             drift, G_new, K_new, G_old, K_old = self.comm.sum(
-                drift,
+                self._drift,
                 space.gram(self.W, OS[:end]),
                 space.skew_gram(self.W, S[:end]),
                 space.gram(S[:size], OS[:stale]),
                 space.skew_gram(S[:size], S[:stale]),
             )
-        self.drifted, self._stale = bool(drift[0] > 1), 0
+        self.drifted, self._drift, self._stale = bool(drift > 1), 0.0, 0
         old, measured = size * space.width, stale * space.width
         G, K = np.zeros((2, space.sector_count, end * space.width, end * space.width))
         G[:, :old, :old], K[:, :old, :old] = np.diag(per_column(self.energies, space.sector_count)), self.K

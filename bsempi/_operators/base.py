@@ -25,13 +25,22 @@ class Operator(ABC):
         self.space, self.comm = space, space.comm
         self.diagonal = diagonal
 
-    def apply(self, block: Array, out: Array | None = None) -> Array:
-        """Ω times a block, in one block product."""
+    def apply(self, block: Array, out: Array | None = None, *, single: bool = False) -> Array:
+        """Ω times a block, in one block product. `single` allows single precision."""
         out = self.space.empty(len(block)) if out is None else out
         self.comm.ledger.counts.update(operator_applications=1, operator_vectors=len(block))
         with self.comm.ledger.phase("operator"):
-            self._apply(block, out)
+            (self._apply_single if single else self._apply)(block, out)
         return out
+
+    def _apply_single(self, block: Array, out: Array) -> None:
+        self._apply(block, out)
+
+    def gains_from_single(self, pairs: int) -> bool:
+        return False
+
+    def release(self) -> None:  # noqa: B027
+        """Frees what was only kept for one solve."""
 
     @abstractmethod
     def _apply(self, block: Array, out: Array) -> None: ...

@@ -13,6 +13,8 @@ from .._kernels.stacks import Array
 from .base import Diagonal, Operator
 from .products import MatProduct
 
+_SINGLE_COPY_BYTES = 2**29  # over all ranks
+
 
 class StoredOperator(Operator):
     """`parts` holds this rank's rows of Ω in each sector, as NumPy or CSR arrays."""
@@ -41,6 +43,18 @@ class StoredOperator(Operator):
         plus, minus = L[0::2, 0::2] + 1j * L[1::2, 0::2], L[1::2, 1::2] - 1j * L[0::2, 1::2]
         return (plus + minus) / 2, (plus - minus) / 2
 
+    def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
+        """Some of this rank's rows of A, at some columns, as a dense array."""
+
+        def take(sector: int, row: int, column: int) -> Array:
+            w = self.space.width
+            piece = self.parts[sector][np.ix_(w * local_rows + row, w * columns + column)]
+            return piece.toarray() if sparse.issparse(piece) else piece
+
+        if self.space.split:
+            return (take(0, 0, 0) + take(1, 0, 0)) / 2
+        return (take(0, 0, 0) + take(0, 1, 1) + 1j * (take(0, 1, 0) - take(0, 0, 1))) / 2
+
     def without_coupling(self) -> StoredOperator:
         """Φ(A, 0)."""
         A = self.blocks()[0]
@@ -51,13 +65,65 @@ class StoredOperator(Operator):
 
 class DenseOperator(StoredOperator):
     kind = "dense"
+    _single_parts: list[Array] | None = None
 
     def _apply(self, block: Array, out: Array) -> None:
         space = self.space
         whole = space.sectors(space.rows.gather(block))
         for part, source, target in zip(self.parts, whole, space.sectors(out), strict=True):
-            np.matmul(source, part.T, out=target)
-        self.comm.ledger.counts["flops"] += int(2 * self.entries) * space.width * len(block)
+            np.matmul(source, self._columns(part), out=target)
+        self.comm.ledger.counts["flops"] += self._flops(block)
+
+    def _columns(self, part: Array) -> Array:
+        """Our columns of the symmetric matrix. BLAS is faster with them in C order, which on one rank is free."""
+        return part if self.comm.size == 1 and part.flags.c_contiguous else part.T
+
+    def _flops(self, block: Array) -> int:
+        return int(2 * self.entries) * self.space.width * len(block)
+
+    def gains_from_single(self, pairs: int) -> bool:
+        """Not for a matrix that sits in the cache, nor where a narrow block cannot repay the conversion each time."""
+        return self.entries >= 2**21 and (self._keeps_single_copy or pairs * self.space.width >= 64)
+
+    @property
+    def _keeps_single_copy(self) -> bool:
+        return 4 * self.entries <= _SINGLE_COPY_BYTES
+
+    def _apply_single(self, block: Array, out: Array) -> None:
+        space, unit = self.space, 1.0 if 1e-15 < self.norm < 1e15 else self.norm  # within single's range
+        if self._single_parts is None and self._keeps_single_copy:
+            self._single_parts = [_to_single(self._columns(part), unit) for part in self.parts]
+        whole = space.sectors(space.rows.gather(block.astype(np.float32)))
+        for sector, (source, target) in enumerate(zip(whole, space.sectors(out), strict=True)):
+            if self._single_parts is not None:
+                target[:] = source @ self._single_parts[sector]
+            else:
+                target[:] = _converting_product(source, self._columns(self.parts[sector]), unit)
+        out *= unit
+        self.comm.ledger.counts.update(flops=self._flops(block), single_precision_flops=self._flops(block))
+
+    def release(self) -> None:
+        self._single_parts = None
+
+
+def _to_single(matrix: Array, unit: float, out: Array | None = None) -> Array:
+    out = np.empty_like(matrix, np.float32) if out is None else out
+    if unit == 1:
+        out[:] = matrix
+        return out
+    return np.multiply(matrix, 1 / unit, out=out, casting="same_kind")
+
+
+def _converting_product(source: Array, matrix: Array, unit: float) -> Array:
+    """source @ matrix, converting a tile at a time, so that a large matrix needs no second copy."""
+    product = np.zeros((len(source), matrix.shape[1]), np.float32)
+    height, width = (384, 4096) if matrix.flags.c_contiguous else (2048, 768)
+    buffer = np.empty_like(matrix[:height, :width], np.float32)
+    for j in range(0, matrix.shape[1], width):
+        for i in range(0, len(matrix), height):
+            tile = matrix[i : i + height, j : j + width]
+            product[:, j : j + width] += source[:, i : i + height] @ _to_single(tile, unit, buffer[: len(tile), : tile.shape[1]])
+    return product
 
 
 class SparseOperator(StoredOperator):

@@ -14,7 +14,8 @@ import numpy as np
 from .._kernels.stacks import Array
 from .._operators.base import Operator
 from .base import Preconditioner, Progress
-from .diagonal import ShiftedDiagonal, Sites
+from .core import shifted_diagonal_or_core
+from .diagonal import Sites
 from .factor import Replica, ShiftedFactor, factor_of
 from .hosted import on_sectors
 
@@ -28,13 +29,15 @@ class Automatic(Preconditioner):
     ) -> None:
         """`ceiling` is a known upper bound for the lowest eigenvalue. `shifted` starts at a factor, and shifts it soon."""
         self._replica, self._ceiling, self._eager = replica, ceiling, shifted
-        self._current: Preconditioner = ShiftedDiagonal(sites, block_size)
+        self._current = Preconditioner()
         self._stage, self._shift, self._since = "diagonal", 0.0, 0
         self._earlier: list[str] = []
         self._iteration_flops = _iteration_flops(replica, block_size)
         if shifted or prefers_factor(replica, sites, block_size):
             self._leave_diagonal()
-            self._earlier.clear()
+        if self._stage == "diagonal":
+            self._current = shifted_diagonal_or_core(replica.operator, sites, block_size, self._iteration_flops)
+        self._earlier.clear()
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -42,6 +45,9 @@ class Automatic(Preconditioner):
 
     def apply(self, R: Array, theta: Array, active: Array) -> None:
         self._current.apply(R, theta, active)
+
+    def start(self, count: int, deflated: Array) -> Array | None:
+        return self._current.start(count, deflated)
 
     def review(self, progress: Progress) -> None:
         if progress.iteration - self._since <= _WINDOW or self._stage == "multigrid":

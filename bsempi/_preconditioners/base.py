@@ -26,6 +26,10 @@ class Preconditioner:
     def apply(self, R: Array, theta: Array, active: Array) -> None:
         """Turns residuals into search directions, in place. They belong to the Ritz values theta[active]."""
 
+    def start(self, count: int, deflated: Array) -> Array | None:
+        """Rough eigenvectors with Y = 0, other than the deflated ones, if it knows any."""
+        return None
+
     def review(self, progress: Progress) -> None:
         """A chance to become a better preconditioner."""
 

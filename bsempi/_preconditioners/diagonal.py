@@ -47,13 +47,13 @@ class Sites:
     def solve(self, block: Array) -> Array:
         return self.squeeze(block, slice(None)) / np.repeat(self.frequency, self.space.width)
 
-    def scale(self, R: Array, shifts: Array, floor: float) -> None:
+    def scale(self, R: Array, shifts: Array, floor: Array) -> None:
         """Divides each site's resonant part by |ω − θ|, but by no less than `floor`, and the other by ω + θ."""
         space, w = self.space, self.space.width
         for rows in space.panels(R):
             sites = slice(rows.start // w, rows.stop // w)
             block, omega = R[..., rows], self.frequency[sites]
-            resonant, other = 0.5 / np.maximum(np.abs(omega - shifts[:, None]), floor), 0.5 / (omega + shifts[:, None])
+            resonant, other = 0.5 / np.maximum(np.abs(omega - shifts), floor), 0.5 / (omega + shifts)
             turned = space.signature(block) * np.repeat(resonant - other, w, axis=1)[:, None]
             np.multiply(self.squeeze(block, sites), np.repeat(resonant + other, w, axis=1)[:, None], out=block)
             block += turned
@@ -70,7 +70,7 @@ class Jacobi(Preconditioner):
 
 
 class ShiftedDiagonal(Preconditioner):
-    """Davidson's preconditioner, made positive definite and kept away from its poles by the spread of the block."""
+    """Davidson's preconditioner, made positive definite and kept away from its poles by a floor."""
 
     name = "shifted-diagonal"
 
@@ -80,9 +80,13 @@ class ShiftedDiagonal(Preconditioner):
         self._ceiling = 2 * float(sites.lowest(block_size)[0][-1])
 
     def apply(self, R: Array, theta: Array, active: Array) -> None:
-        shifts = np.minimum(theta, self._ceiling)
-        self._sites.scale(R, shifts[active], shift_floor(shifts))
+        self._sites.scale(R, *self.shifts(theta, active))
 
+    def shifts(self, theta: Array, active: Array) -> tuple[Array, Array]:
+        """Each active pair's shift and floor, as columns.
 
-def shift_floor(shifts: Array) -> float:
-    return max(float(shifts[-1] - shifts[0]), 0.01 * float(shifts[-1]))
+        Levels within the block are left to Rayleigh–Ritz, so the floor is about the distance to the first outside.
+        """
+        theta = np.minimum(theta, self._ceiling)
+        shifts, top = theta[active, None], theta[-1]
+        return shifts, 0.5 * (top - shifts) + max(0.1 * (top - theta[0]), 1e-3 * top)

@@ -63,6 +63,8 @@ def execute(problem: Problem, options: Options, extras: Extras) -> Solution:
                 _drop_y(task, outcome)
         except NotDefiniteError as error:
             raise (_in_terms_of_m(problem, error) if problem._symplectic else error) from None
+        finally:
+            problem._operator.release()
     result = _result(problem, task, options, outcome, ledger)
     if flag(extras.options_prefix, "view") and comm.rank == 0:
         print(reporting.view(problem, result), flush=True)
