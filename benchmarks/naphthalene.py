@@ -16,7 +16,9 @@ def matrices():
     if not path.exists():
         from pyscf import gto, scf
 
-        atoms = {(name, (sx * x + 0.0, sy * y, 0.0)) for name, x, y in QUADRANT for sx, sy in product((1, -1), repeat=2)}
+        atoms = {
+            (name, (sx * x + 0.0, sy * y, 0.0)) for name, x, y in QUADRANT for sx, sy in product((1, -1), repeat=2)
+        }
         field = scf.RHF(gto.M(atom=sorted(atoms), basis="6-31g", verbose=0)).run(conv_tol=1e-11)
         A, B = (block.reshape(block.shape[0] * block.shape[1], -1) for block in field.TDHF().get_ab())
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -64,7 +64,13 @@ def davidson(A, B, nev, tol, scale, *, extra, diagonal):
     start[np.arange(nev + extra), np.argsort(diagonal)[: nev + extra]] = 1
     precondition = rhf.TDBase.get_precond(Settings(), np.hstack([diagonal, -diagonal]))
     _, values, vectors = _lr_eig.real_eig(
-        vind, start, precondition, tol_residual=tol * scale[0], nroots=nev, max_cycle=100, verbose=logger.Logger(None, 0)
+        vind,
+        start,
+        precondition,
+        tol_residual=tol * scale[0],
+        nroots=nev,
+        max_cycle=100,
+        verbose=logger.Logger(None, 0),
     )
     return np.asarray(values), *np.split(np.asarray(vectors).T, 2)
 
@@ -77,7 +83,9 @@ def lapack(A, B, nev, tol, scale, *, driver):
     else:
         L = linalg.cholesky(minus.T, lower=True, overwrite_a=True, check_finite=False)
         product = linalg.lapack.dsygst(plus.T, L, itype=2, lower=True)[0]
-        squares, y = linalg.eigh(product, subset_by_index=(0, nev - 1), overwrite_a=True, check_finite=False, driver=driver)
+        squares, y = linalg.eigh(
+            product, subset_by_index=(0, nev - 1), overwrite_a=True, check_finite=False, driver=driver
+        )
         u = L @ y
     values = np.sqrt(squares)
     v = plus @ u / values

@@ -119,6 +119,10 @@ class Space:
         """Re zᴴw for each vector z of U and the matching w of W."""
         return np.einsum("jhr,jhr->j", U, W) / 2
 
+    def signed_dots(self, U: Array, W: Array) -> Array:
+        """Re zᴴC_n w, likewise."""
+        return sum((self.dots(self.signature(U[..., rows]), W[..., rows]) for rows in self.panels(U)), np.zeros(len(U)))
+
     def from_halves(self, X: Array, Y: Array) -> Array:
         """The block of the vectors [X; Y], each half of shape (pairs, local sites). Split spaces take real ones."""
         if self.split:
@@ -126,6 +130,15 @@ class Space:
         block = np.empty((len(X), 2, X.shape[1]), complex)
         block[:, 0], block[:, 1] = X + Y.conj(), 1j * (X - Y.conj())
         return block.view(float)
+
+    def from_any_halves(self, X: Array, Y: Array) -> Array:
+        """The same, collectively, where a real problem's vectors may come with a phase. The largest real part is kept."""
+        if self.split and (np.iscomplexobj(X) or np.iscomplexobj(Y)):
+            squares = (X * X).sum(axis=1) + (Y * Y).sum(axis=1)
+            real, imaginary = self.comm.sum(squares.real, squares.imag)
+            phase = np.exp(-0.5j * np.arctan2(imaginary, real))[:, None]
+            X, Y = (X * phase).real, (Y * phase).real
+        return self.from_halves(X, Y)
 
     def halves(self, block: Array) -> tuple[Array, Array]:
         """X and Y of a block."""

@@ -13,12 +13,14 @@ import numpy as np
 from .._errors import InputError
 from .._kernels.stacks import Array
 
+_IN_MEMORY = 2**24  # bytes of scratch space, beyond which it goes to TMPDIR
+
 
 class RawFile:
     """A file, or scratch space for one that cannot be read by rows as it is (text, or compressed)."""
 
     def __init__(self, path: Path | None = None) -> None:
-        self.stream: IO[bytes] = path.open("rb", buffering=0) if path else tempfile.SpooledTemporaryFile(2**24)  # noqa: SIM115
+        self.stream: IO[bytes] = path.open("rb", buffering=0) if path else tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._name = path or "a scratch file"
         weakref.finalize(self, self.stream.close)
 

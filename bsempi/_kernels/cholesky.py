@@ -39,9 +39,13 @@ def cholesky(matrix: Any) -> Solver | None:
 
 
 def _cholmod(cholmod: Any, matrix: Any) -> Solver | None:
+    """Where the factor is thin, BLAS calls on its small supernodes cost more in each solve than they save."""
+    thin = cost(sparse.csr_matrix(matrix)).flops < 2e4 * matrix.shape[0]
     try:
-        factor = cholmod.cholesky(sparse.csc_matrix(matrix), mode="supernodal")
+        factor = cholmod.cholesky(sparse.csc_matrix(matrix), mode="simplicial" if thin else "supernodal")
     except cholmod.CholmodNotPositiveDefiniteError:
+        return None
+    if thin and not (factor.D().real > 0).all():  # this mode makes LDLᴴ, whatever the signs
         return None
     return lambda rows: factor.solve_A(np.asfortranarray(rows.T)).T
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from .stacks import EPS, Array, identity, per_column, skew_congruence, skew_left, unit_skew, width
+from .stacks import EPS, Array, identity, per_column, skew_congruence, skew_solve, unit_skew, width
 
 
 def skew_pairs(K: Array) -> tuple[Array, Array]:
@@ -46,8 +46,7 @@ def gram_schmidt(K: Array) -> Array:
     J, T = unit_skew(pairs, sectors), identity(pairs, sectors)
     error = K - J
     for _ in range(8):
-        step = skew_left(error * weight)  # Jᵀ = −J in one sector, and Jᵀ = J in two
-        T = T + T @ (step if sectors == 1 else -step[::-1])
+        T = T - T @ skew_solve(error * weight)
         if np.abs(error).max(initial=0.0) ** 2 * pairs < EPS:
             break
         error = skew_congruence(K, T) - J

@@ -62,6 +62,11 @@ def skew_left(stack: Array) -> Array:
     return out
 
 
+def skew_solve(overlap: Array) -> Array:
+    """The coefficients of W's projection on a C_n-orthonormal basis B, from BᵀJW."""
+    return skew_left(overlap)[::-1] if len(overlap) == 2 else -skew_left(overlap)
+
+
 def skew_right(stack: Array) -> Array:
     """stack @ Jᵀ, without the product."""
     return tr(skew_left(tr(stack)))

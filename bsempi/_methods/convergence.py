@@ -101,10 +101,16 @@ class Judge:
     def crowded(self, residuals: Residuals, iterations_left: int) -> bool:
         """Too slow to finish, with the last spare Ritz value hardly above the last wanted one."""
         theta, nev = residuals.theta, self._task.nev
-        if len(self.excess) < 25 or len(theta) == nev or iterations_left < 20 or self.near_rounding:
+        if (
+            len(self.excess) < 15
+            or len(theta) == nev
+            or iterations_left < 20
+            or self.largest[-1] < 20 * self._task.scale.noise
+        ):
             return False
         now, before = min(self.excess[-3:]), min(self.excess[-15:-12])
         slow = np.log(before / now) / 12 * min(iterations_left, 100) < np.log(now)
+        slow = self.stalled() or (slow and len(self.excess) >= 25)
         return bool(slow and theta[-1] - theta[nev - 1] < 0.02 * max(theta[-1] - theta[0], 0.01 * theta[0]))
 
     def off_course(self) -> bool:

@@ -67,6 +67,7 @@ class _Run:
             size, self.V[:b] = b, self.space.random(b, task.seed, 23)
             self._solve(self.V[:b])
             self._orthonormalize(0)
+        worst: list[float] = []
         while True:
             size = self._extend(size)
             inner = (size - b) * w
@@ -77,9 +78,11 @@ class _Run:
             residuals = self._estimate(sigma, coupling)
             iteration = self.history[-1].iteration + 1 if self.history else 1
             self.history.append(convergence.record(task, iteration, residuals, "Omega"))
-            done = convergence.meets_goals(task, residuals, 0.3) or residuals.normalized.max() < EPS / 10
+            done = convergence.meets_goals(task, residuals, 0.3) or residuals.normalized.max() < task.scale.noise / 4
+            worst.append(float(residuals.normalized.max()))
+            done = done or (len(worst) > 20 and min(worst[-15:]) > 0.5 * min(worst[:-15]))  # LOBPCG will take over
 
-            keep = task.nev if done else task.nev + (size - b - task.nev) // 3
+            keep = task.nev if done else task.nev + 2 * (size - b - task.nev) // 5
             with self.comm.ledger.phase("update"):
                 self.space.combine(self.V[: size - b], Q[:, :, : keep * w], out=self.V[:keep])
             self.V[keep : keep + b] = self.V[size - b : size].copy()

@@ -81,11 +81,13 @@ class _Run:
         precise = self._precise(residuals)
         with self.ledger.phase("preconditioner"):
             left = task.max_iterations - self.iteration
-            self.preconditioner.review(Progress(self.iteration, left, self.judge.excess, residuals, task.nev))
+            self.preconditioner.review(Progress(left, self.judge.excess, residuals, task.nev))
             self.preconditioner.apply(basis.keep_residuals(active), residuals.theta, active)
         with self.ledger.phase("orthogonalization"):
             if not variant.ihl:
                 basis.absorb_directions()
+            if precise and len(task.deflated):
+                basis.deflate()
             if basis.needs_reorthogonalization(residuals):
                 basis.reorthogonalize()
             algorithm = "cgs2" if not variant.ihl and task.orthogonalization == "svqb" else task.orthogonalization
@@ -177,12 +179,12 @@ class _Run:
             return True
         if self.precision.single and judge.struggling():
             self.precision.single, self.basis.drifted = False, True
-        if judge.stalled() or self.breakdowns > 3:
+        if task.may_grow and judge.crowded(residuals, task.max_iterations - self.iteration):
+            self.stopped = "crowded"
+        elif judge.stalled() or self.breakdowns > 3:
             self.stopped = "stagnated"
         elif self.iteration >= task.max_iterations:
             self.stopped = "iteration limit"
-        elif task.may_grow and judge.crowded(residuals, task.max_iterations - self.iteration):
-            self.stopped = "crowded"
         self.stopped = request or self.stopped
         return self.stopped is not None
 

@@ -60,7 +60,8 @@ def slepc(task: Task, variant: str, prefix: str | None) -> Outcome | None:
 def _eigenvectors(task: Task, variant: str, prefix: str | None) -> tuple[Array, int]:
     SLEPc, space = require_slepc(), task.operator.space
     wanted, m = task.nev + len(task.deflated), space.sites.local
-    A, B = block_mats(task.operator)
+    failures: list[Exception] = []
+    A, B = block_mats(task.operator, failures)
     H = SLEPc.Util.createMatBSE(A, B)
     eps = SLEPc.EPS().create(space.comm.petsc)
     eps.setOperators(H)
@@ -69,33 +70,39 @@ def _eigenvectors(task: Task, variant: str, prefix: str | None) -> tuple[Array, 
     eps.setKrylovSchurBSEType(getattr(SLEPc.EPS.KrylovSchurBSEType, VARIANTS[variant]))
     # SLEPc's nev counts both signs.
     eps.setDimensions(2 * wanted, min(space.n - 1, max(3 * wanted, wanted + 60)))
-    eps.setTolerances(max(min(task.tol, 1e-6) / 4, task.scale.noise), task.max_iterations)
+    eps.setTolerances(max(min(task.tol, 1e-6) / 4, task.scale.noise), max(task.max_iterations, 1))
     if prefix is not None:
         eps.setOptionsPrefix(prefix)
         eps.setFromOptions()
-    z, columns = H.createVecRight(), []
+    eps.setStoppingTest(
+        lambda *state: SLEPc.EPS.ConvergedReason.DIVERGED_BREAKDOWN if failures else _usual_stop(SLEPc, *state)
+    )
+    z, columns, restarts = H.createVecRight(), [], 0
     try:
         eps.solve()
-        for index in range(eps.getConverged()):
+        for index in range(0 if failures else eps.getConverged()):
             if eps.getEigenvalue(index).real > 0 and len(columns) < wanted:
                 eps.getEigenvector(index, z)
                 columns.append(z.array_r.copy())
         restarts = eps.getIterationNumber()
-    except PETSc.Error as error:
-        if isinstance(error.__cause__, Exception):  # the host's operator failed, not SLEPc
-            raise error.__cause__ from None
-        columns, restarts = [], 0
-    finally:
-        for thing in (z, eps, H, A, B):
-            thing.destroy()
+    except (PETSc.Error, SystemError):  # it breaks down in an invariant subspace, and on an indefinite Ω
+        columns = []
+        eps.incRef()  # and then cannot be destroyed
+    for thing in (z, eps, H, A, B):
+        thing.destroy()
+    if failures:
+        raise failures[0]
+    columns = [] if space.comm.any(not np.isfinite(columns).all()) else columns
     vectors = np.array(columns).reshape(len(columns), 2 * m)
-    if space.split and np.iscomplexobj(vectors):
-        vectors = _real_span(task, vectors)
-    return space.from_halves(vectors[:, :m], vectors[:, m:]), restarts
+    return space.from_any_halves(vectors[:, :m], vectors[:, m:]), restarts
 
 
-def _real_span(task: Task, vectors: Array) -> Array:
-    """Eigenvectors of a real problem are real up to a phase, and within a multiple eigenvalue any real part will do."""
-    comm = task.operator.comm
-    real, imaginary = comm.sum((squares := np.square(vectors).sum(axis=1)).real, squares.imag)
-    return (vectors * np.exp(-0.5j * np.arctan2(imaginary, real))[:, None]).real
+def _usual_stop(SLEPc: Any, eps: Any, restarts: int, limit: int, converged: int, wanted: int) -> Any:
+    reasons = SLEPc.EPS.ConvergedReason
+    return (
+        reasons.CONVERGED_TOL
+        if converged >= wanted
+        else reasons.DIVERGED_ITS
+        if restarts >= limit
+        else reasons.CONVERGED_ITERATING
+    )

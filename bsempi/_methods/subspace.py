@@ -114,6 +114,13 @@ class Subspace:
         self.comm.ledger.counts["reorthogonalizations"] += 1
         self._stale = self.size
 
+    def deflate(self) -> None:
+        """Takes out of [Z, P] what rounding has brought back of the deflated vectors. No later direction could."""
+        space, D, size = self.space, self.task.deflated, self.size
+        coefficients = stacks.skew_solve(self.comm.sum(space.skew_gram(D, self.S[:size]))[0])
+        space.subtract(self.S[:size], D, coefficients)
+        space.subtract(self.OS[:size], space.signature(D) * self.task.deflated_values[:, None, None], coefficients)
+
     def orthonormalize(self, algorithm: str, *, indefinite: bool) -> bool:
         """Prepares W. Returns whether that was done in the C_n inner product: a neutral pair rules it out."""
         space, size, W = self.space, self.size, self.W

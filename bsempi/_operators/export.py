@@ -74,12 +74,25 @@ def omega_mat(operator: Operator, ordering: Ordering, known: Diagonal | None) ->
     return _shell(ordering.host, lambda z: ordering.join(*apply_to_halves(operator, *ordering.separate(z))), diagonal)
 
 
-def block_mats(operator: Operator) -> tuple[Any, Any]:
-    """A and B: stored copies of a stored operator, and shells of a shell."""
+def block_mats(operator: Operator, failures: list[Exception]) -> tuple[Any, Any]:
+    """A and B: stored copies of a stored operator, and shells of a shell.
+
+    SLEPc cannot be unwound by an exception. So one from the host goes into `failures`, on every rank, and from then on
+    the shells are the identity.
+    """
     sites, diagonal = operator.space.sites, operator.diagonal
     if isinstance(operator, StoredOperator):
         A, B = operator.blocks()
         return sites.square_mat(A), sites.square_mat(B)
-    A = _shell(sites, lambda X: apply_to_halves(operator, X, np.zeros_like(X))[0], diagonal and diagonal.a)
-    B = _shell(sites, lambda Y: apply_to_halves(operator, np.zeros_like(Y), Y)[0], diagonal and diagonal.b, False)
-    return A, B
+
+    def upper_half(X: Array, Y: Array) -> Array:
+        try:
+            image = X if failures else apply_to_halves(operator, X, Y)[0]
+            operator.comm.sum()
+        except Exception as error:
+            failures.append(error)
+            return X
+        return image
+
+    A = _shell(sites, lambda X: upper_half(X, np.zeros_like(X)), diagonal and diagonal.a)
+    return A, _shell(sites, lambda Y: upper_half(np.zeros_like(Y), Y), diagonal and diagonal.b, hermitian=False)

@@ -122,7 +122,9 @@ def _converting_product(source: Array, matrix: Array, unit: float) -> Array:
     for j in range(0, matrix.shape[1], width):
         for i in range(0, len(matrix), height):
             tile = matrix[i : i + height, j : j + width]
-            product[:, j : j + width] += source[:, i : i + height] @ _to_single(tile, unit, buffer[: len(tile), : tile.shape[1]])
+            product[:, j : j + width] += source[:, i : i + height] @ _to_single(
+                tile, unit, buffer[: len(tile), : tile.shape[1]]
+            )
     return product
 
 

@@ -50,7 +50,7 @@ class Automatic(Preconditioner):
         return self._current.start(count, deflated)
 
     def review(self, progress: Progress) -> None:
-        if progress.iteration - self._since <= _WINDOW or self._stage == "multigrid":
+        if len(progress.excess) - self._since <= _WINDOW + 1 or self._stage == "multigrid":
             return
         now, before = min(progress.excess[-2:]), min(progress.excess[-_WINDOW - 2 : -_WINDOW])
         rate = np.log(before / now) / _WINDOW if now > 1 else np.inf
@@ -58,17 +58,17 @@ class Automatic(Preconditioner):
         late = remaining > 0.7 * progress.iterations_left
         if self._stage == "diagonal":
             # One slow spell is normal: it is how a level crossing looks.
-            saved = (min(remaining, 4 * progress.iteration) - 2 * _ITERATIONS_WITH_FACTOR) * self._iteration_flops
-            hopeless = late and progress.iteration > 30 and progress.iterations_left > _ITERATIONS_WITH_FACTOR
+            saved = (min(remaining, 4 * len(progress.excess)) - 2 * _ITERATIONS_WITH_FACTOR) * self._iteration_flops
+            hopeless = late and len(progress.excess) > 30 and progress.iterations_left > _ITERATIONS_WITH_FACTOR
             if remaining > 2 * _ITERATIONS_WITH_FACTOR and (hopeless or self._worth(remaining, saved)):
-                self._since = progress.iteration
+                self._since = len(progress.excess)
                 self._leave_diagonal()
         elif (
             self._eager
             or late
             or (remaining > 15 and remaining / 2 * self._iteration_flops > 4 * self._replica.cost.flops)
         ):
-            self._since = progress.iteration
+            self._since = len(progress.excess)
             self._raise_shift(progress)
 
     def _worth(self, remaining: float, saved: float) -> bool:

@@ -11,7 +11,6 @@ from .._steps.evaluate import Residuals
 class Progress(NamedTuple):
     """How the iteration is doing."""
 
-    iteration: int
     iterations_left: int
     excess: list[float]
     """For each iteration, the largest ratio of a wanted residual to its goal."""

@@ -18,12 +18,18 @@ from .diagonal import ShiftedDiagonal, Sites
 _LARGEST = 2000
 
 
-def shifted_diagonal_or_core(operator: Operator, sites: Sites, block_size: int, iteration_flops: float) -> ShiftedDiagonal:
+def shifted_diagonal_or_core(
+    operator: Operator, sites: Sites, block_size: int, iteration_flops: float
+) -> ShiftedDiagonal:
     """The core is as large as costs about two iterations. It leaves B out, so B's diagonal must be small."""
     space, (a, b) = operator.space, sites.diagonal
     size = int(np.cbrt(iteration_flops / space.comm.size * (0.1 if space.split else 0.04)))
     size = min(size, _LARGEST, space.n // 2)
-    if isinstance(operator, StoredOperator) and size >= 3 * block_size and not space.comm.any((np.abs(b) > a / 4).any()):
+    if (
+        isinstance(operator, StoredOperator)
+        and size >= 3 * block_size
+        and not space.comm.any((np.abs(b) > a / 4).any())
+    ):
         return ShiftedCore(operator, sites, block_size, size)
     return ShiftedDiagonal(sites, block_size)
 

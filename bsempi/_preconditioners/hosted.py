@@ -46,8 +46,8 @@ class FromMap(Preconditioner):
 
 def describe(solver: Any) -> str:
     if isinstance(solver, PETSc.PC):
-        return f"pc:{solver.getType()}"
-    return describe(solver.getPC()) if solver.getType() == "preonly" else f"ksp:{solver.getType()}"
+        return f"pc:{solver.getType() or 'default'}"
+    return describe(solver.getPC()) if solver.getType() == "preonly" else f"ksp:{solver.getType() or 'gmres'}"
 
 
 def new_solver(mat: Any, prefix: str | None, default: str, block_size: int = 1) -> Any:

@@ -141,7 +141,7 @@ def _unit_length(operator: Operator, block: Array) -> Array:
 def _normalize_deflated(task: Task) -> Array:
     """Any normalization is accepted, but the vectors must be C_n-orthogonal, as eigenvectors are."""
     space, comm, D = task.operator.space, task.operator.comm, task.deflated
-    signs = comm.sum(space.dots(D, space.signature(D)))[0]
+    signs = comm.sum(space.signed_dots(D, D))[0]
     if (signs > 0).all():
         D /= np.sqrt(signs)[:, None, None]
     loss = np.abs(comm.sum(space.skew_gram(D, D))[0] - stacks.unit_skew(len(D), space.sector_count)).max()
@@ -173,8 +173,10 @@ def _observer(operator: Operator, extras: Extras) -> Observer | None:
 
 def _drop_y(task: Task, outcome: Outcome) -> None:
     """Without B, whatever is in Y is error."""
-    Z = outcome.Z = (outcome.Z + task.operator.space.signature(outcome.Z)) / 2
+    signature = task.operator.space.signature
+    Z = (outcome.Z + signature(outcome.Z)) / 2
     outcome.residuals = evaluate(task.operator, task.scale, Z, np.empty_like(Z), np.empty_like(Z))
+    outcome.Z = (Z + signature(Z)) / 2  # again, for the rounding of the orthonormalization
 
 
 def _in_terms_of_m(problem: Problem, error: NotDefiniteError) -> NotDefiniteError:

@@ -65,8 +65,6 @@ def _from_solver(task: Task, solver: Any, ordering: Ordering, symplectic: bool) 
     """One of order n stands for A, and is applied as Φ(T, 0). One of order 2n stands for Ω, or for M."""
     space = task.operator.space
     intake.require_comm(space.comm, solver, hosted.NAME, "the problem")
-    if not solver.getType():
-        raise InputError("the preconditioner has no type; call its setType or setFromOptions")
     mat = solver.getOperators()[1]
     if not mat.getType() or mat.getSize()[0] not in (space.n, 2 * space.n):
         size = f"of order {mat.getSize()[0]}" if mat.getType() else "without a matrix (call setOperators)"

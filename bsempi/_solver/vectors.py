@@ -28,7 +28,7 @@ def to_block(problem: Problem, given: Any, name: str) -> Array:
         if len(X) != len(Y):
             raise InputError(f"X and Y of {name} have different numbers of columns: {len(X)} and {len(Y)}")
         # The paper's M acts on (Re u, −Im u), and we apply it to (Re u, Im u).
-        return from_halves(space, X.conj(), Y.conj()) if problem._symplectic else from_halves(space, X, Y)
+        return space.from_any_halves(X.conj(), Y.conj()) if problem._symplectic else space.from_any_halves(X, Y)
     if not problem._symplectic:
         raise InputError(f"{name} must be a result or a tuple (X, Y), not {type(given).__name__}")
     S = intake.local_columns(given, problem._ordering.host, name, "M")
@@ -36,17 +36,7 @@ def to_block(problem: Problem, given: Any, name: str) -> Array:
         raise InputError(f"{name} must be real and have an even number of columns, like the S of a result")
     q, p = (np.stack(np.split(half, 2), axis=1) for half in problem._ordering.separate(S.real))
     general = Space(space.sites, split=False)
-    return from_halves(space, *general.halves(general.from_phase_space(q, p)))
-
-
-def from_halves(space: Space, X: Array, Y: Array) -> Array:
-    """A real problem's vectors may come with any phase. It is taken out, to leave the largest real part."""
-    if space.split and (np.iscomplexobj(X) or np.iscomplexobj(Y)):
-        squares = (X * X).sum(axis=1) + (Y * Y).sum(axis=1)
-        real, imaginary = space.comm.sum(squares.real, squares.imag)
-        phase = np.exp(-0.5j * np.arctan2(imaginary, real))[:, None]
-        X, Y = (X * phase).real, (Y * phase).real
-    return space.from_halves(X, Y)
+    return space.from_any_halves(*general.halves(general.from_phase_space(q, p)))
 
 
 def _from_result(space: Space, result: Solution, name: str) -> Array:
@@ -60,5 +50,5 @@ def _from_result(space: Space, result: Solution, name: str) -> Array:
     halves = theirs.halves(result._block)
     if (theirs.sites.counts != sites.counts).any():
         move = Permutation(theirs.sites, np.arange(sites.start, sites.stop))
-        return from_halves(space, *map(move.fetch, halves))
-    return result._block.copy() if theirs.split == space.split else from_halves(space, *halves)
+        return space.from_any_halves(*map(move.fetch, halves))
+    return result._block.copy() if theirs.split == space.split else space.from_any_halves(*halves)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._blocks.space import Space
-from .._kernels.stacks import EPS, Array, diagonal, per_column, skew_left
+from .._kernels.stacks import EPS, Array, diagonal, per_column, skew_solve
 from .._kernels.svqb import indefinite_svqb, svqb
 
 # The Rayleigh–Ritz step measures the Gram matrices of W, which is a second pass at no cost. It is as good as an
@@ -35,11 +35,10 @@ def project(space: Space, W: Array, bases: list[Basis]) -> Array:
     local = [space.skew_gram(b.vectors, W) if b.products is None else space.gram(b.products, W) for b in bases]
     lengths, *overlaps = space.comm.sum(np.einsum("scr,scr->sc", columns, columns), *local)
     for basis, overlap in zip(bases, overlaps, strict=True):
-        if basis.energies is not None:
-            coefficients = overlap / per_column(basis.energies, space.sector_count)[:, None]
+        if basis.energies is None:
+            space.subtract(W, basis.vectors, skew_solve(overlap))
         else:
-            coefficients = skew_left(overlap)[::-1] if space.split else -skew_left(overlap)
-        space.subtract(W, basis.vectors, coefficients)
+            space.subtract(W, basis.vectors, overlap / per_column(basis.energies, space.sector_count)[:, None])
     return lengths
 
 

@@ -1,0 +1,55 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+from mpi4py import MPI
+
+WORLD = MPI.COMM_WORLD
+
+# Every rank must draw the same examples, so they are seeded, and shrunk only on one rank.
+phases = [Phase.explicit, Phase.generate, *([Phase.shrink] if WORLD.size == 1 else [])]
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, phases=phases, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if WORLD.rank:
+        config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and WORLD.rank:
+        print(
+            f"\nrank {WORLD.rank}: {report.nodeid} failed: {report.longreprtext[-600:]}",
+            file=sys.__stderr__,
+            flush=True,
+        )
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A folder that is the same on all ranks."""
+    yield Path(WORLD.bcast(str(tmp_path)))
+    WORLD.barrier()
+
+
+@pytest.fixture
+def petsc_options():
+    """Sets options in PETSc's database for one test."""
+    from petsc4py import PETSc
+
+    database, keys = PETSc.Options(), []
+
+    def put(**options):
+        for key, value in options.items():
+            database[key] = value
+            keys.append(key)
+
+    yield put
+    for key in keys:
+        database.delValue(key)

@@ -1,0 +1,158 @@
+"""Real processes, stopped in real ways."""
+
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import bsempi
+from tests.support import hosts, matrices, processes, reference
+from tests.support.processes import cli
+
+A, B = matrices.dominant(300, real=not hosts.COMPLEX_BUILD)
+RUN = ("run", "job.yaml")
+# A job that cannot end by itself before a test has stopped it.
+SLOW = "import sys, time, bsempi._cli.main as m, bsempi._jobs.progress as p; s = p.Progress.show; p.Progress.show = lambda *a: (s(*a), time.sleep({})); sys.exit(m.main())"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("m.npz", A=A, B=B)
+    Path("job.yaml").write_text(
+        "problem: {a: m.npz, b: m.npz}\nsolver: {nev: 6}\noutput: {directory: o}\ncheckpoint: {every: 2}\n"
+    )
+    return tmp_path
+
+
+def wait_for(process, words):
+    if not any(words in line for line in process.stderr):
+        pytest.fail(f"the job ended without saying {words!r}")
+
+
+def saved_iteration(name="o/checkpoint.h5"):
+    with h5py.File(name) as file:
+        assert np.isfinite(file["basis"][:]).all()
+        return file["history/iteration"][-1]
+
+
+@pytest.mark.parametrize(("before", "after"), [(2, 3), (3, None)])
+@pytest.mark.parametrize("method", ["adaptive", "c", "lanczos"])
+def test_resuming_on_other_ranks_costs_at_most_five_iterations(before, after, method):
+    job = (*RUN, f"solver.method={method}")
+    unbroken = cli(*job, "output.directory=unbroken")["iterations"]
+    cli(*job, f"solver.max_iterations={unbroken // 2}", code=3, ranks=before)
+    report = cli(*job, "--resume", ranks=after)
+    assert f"at iteration {unbroken // 2}" in report["stderr"]
+    assert abs(report["iterations"] - unbroken) <= 5
+    stored = bsempi.load_result("o")
+    reference.check(A, B, stored)
+    assert (np.diff([record.iteration for record in stored.history]) == 1).all()
+    assert stored.history[0].iteration <= 1
+    assert not Path("o/checkpoint.h5").exists()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_signal_saves_and_exits_with_3(number, ranks):
+    with processes.started(
+        processes.command("-c", SLOW.format(0.3), *RUN, "checkpoint.every=0", ranks=ranks)
+    ) as process:
+        wait_for(process, "iteration    2")
+        process.send_signal(number)
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 3, errors
+    assert f"stopped by {number.name}" in errors
+    assert saved_iteration() == bsempi.load_result("o").iterations >= 2
+    assert cli(*RUN, "--resume")["converged"]
+
+
+def test_the_wall_time_limit():
+    report = cli(*RUN, "checkpoint.wall_time=0.01", code=3, ranks=2)
+    assert "wall-time limit" in report["message"]
+    assert "resuming" in cli(*RUN, "--resume")["stderr"]
+
+
+def test_resume_without_a_checkpoint_says_so():
+    assert "starting afresh" in cli(*RUN, "--resume")["stderr"]
+
+
+def test_a_checkpoint_of_another_problem_is_refused():
+    cli(*RUN, "solver.max_iterations=4", code=3)
+    assert "nev = 6" in cli(*RUN, "--resume", "solver.nev=5", code=2)["error"]
+    changed = A.copy()
+    changed[7, 7] += 1e-6
+    np.savez("m.npz", A=changed, B=B)
+    assert "another problem" in cli(*RUN, "--resume", code=2, ranks=2)["error"]
+    assert saved_iteration() == 4
+
+
+@pytest.mark.parametrize("damage", ["truncated", "empty", "one bit"])
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage):
+    cli(*RUN, "solver.max_iterations=6", code=3)
+    data = bytearray(Path("o/checkpoint.h5").read_bytes())
+    data[len(data) // 2] ^= 1
+    Path("o/checkpoint.h5").write_bytes(data[: {"truncated": len(data) // 2, "empty": 0, "one bit": None}[damage]])
+    errors = cli(*RUN, "--resume", ranks=2)["stderr"]
+    assert "is damaged" in errors
+    assert "checkpoint.previous.h5, at iteration 4" in errors
+    reference.check(A, B, bsempi.load_result("o"))
+
+
+def test_sigkill_at_random_moments_and_during_a_write():
+    chance, reached, caught_writing = random.Random(0), 0, 0
+    job = (*RUN, "checkpoint.every=1", "solver.preconditioner=none", "solver.max_iterations=900", "--resume")
+    for attempt in range(8):
+        with processes.started(processes.command("-c", SLOW.format(0.01), *job)) as process:
+            wait_for(process, f"iteration {reached + 2:4d}")
+            deadline = time.monotonic() + (5 if attempt % 2 else 0.04 * chance.random())
+            while time.monotonic() < deadline and not (attempt % 2 and os.path.exists("o/.checkpoint.h5.partial")):
+                pass
+            process.kill()
+        caught_writing += os.path.exists("o/.checkpoint.h5.partial")
+        saved = [saved_iteration(path) for path in Path("o").glob("checkpoint*.h5")]
+        assert max(saved) > reached
+        reached = max(saved)
+    assert caught_writing
+    assert f"at iteration {reached}" in cli(*job, ranks=2)["stderr"]
+    reference.check(A, B, bsempi.load_result("o"))
+
+
+def finish_after_failed_writes(*words, ranks=None):
+    done = processes.python(*words, *RUN, "--resume", ranks=ranks)
+    assert done.returncode == 1, done.stderr
+    assert "no checkpoint was written" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert saved_iteration() == bsempi.load_result("o").iterations == 4
+    assert not list(Path("o").glob(".*"))
+
+
+def test_a_full_disk_leaves_the_last_checkpoint():
+    os.mkdir("o")
+    if (
+        not shutil.which("mount")
+        or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", "o"], capture_output=True).returncode
+    ):
+        pytest.skip("cannot mount a small file system here")
+    try:
+        cli(*RUN, "solver.max_iterations=4", code=3)
+        Path("o/filler").write_bytes(bytes(shutil.disk_usage("o").free - 8192))
+        finish_after_failed_writes("-m", "bsempi", ranks=2)
+        os.remove("o/filler")
+        assert "at iteration 4" in cli(*RUN, "--resume")["stderr"]
+    finally:
+        subprocess.run(["umount", "o"], check=True)
+
+
+def test_a_quota_leaves_the_last_checkpoint():
+    cli(*RUN, "solver.max_iterations=4", code=3)
+    limit = f"import resource; from mpi4py import MPI; resource.setrlimit({resource.RLIMIT_FSIZE}, (20000, 20000)); "
+    finish_after_failed_writes("-c", limit + SLOW.format(0))

@@ -1,0 +1,58 @@
+"""Properties of random problems. `python -m benchmarks.robustness` runs many more."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg
+
+import bsempi
+from tests.support import hosts, matrices, random_problems
+from tests.support.methods import HAS_SLEPC
+
+pytestmark = pytest.mark.mpi
+
+
+@st.composite
+def cases(draw, decades=10):
+    n = draw(st.integers(1, 90))
+    return random_problems.Case(
+        family=draw(st.sampled_from(random_problems.FAMILIES)),
+        n=n,
+        nev=draw(st.integers(1, min(n, 9))),
+        real=draw(st.booleans()) or not hosts.COMPLEX_BUILD,
+        coupling=draw(st.integers(0, 100)) / 100,
+        decades=draw(st.integers(0, 10 * decades)) / 10,
+        storage=draw(st.sampled_from(random_problems.STORAGES)),
+        method=draw(st.sampled_from([method for method in random_problems.METHODS if HAS_SLEPC or method != "slepc"])),
+        seed=draw(st.integers(0, 2**20)),
+    )
+
+
+@settings(max_examples=60)
+@given(cases())
+def test_structure_orthonormality_and_agreement_with_lapack(case):
+    verdict, condition, details = random_problems.verdict(case)
+    assert verdict == "right" or (verdict == "refused" and condition >= 1e8), details
+
+
+@settings(max_examples=15)
+@given(cases(decades=4))
+def test_tamm_dancoff_values_are_those_of_a_and_upper_bounds(case):
+    A, B = case.blocks()
+    problem = hosts.problem(A, B, case.storage)
+    full, dropped = (bsempi.solve(problem, case.nev, method=case.method, tamm_dancoff=flag) for flag in (False, True))
+    np.testing.assert_allclose(dropped.eigenvalues, np.linalg.eigvalsh(A)[: case.nev], rtol=1e-10)
+    assert (full.eigenvalues <= dropped.eigenvalues * (1 + 1e-10)).all()
+    assert not dropped.gather()[1].any()
+
+
+@settings(max_examples=15)
+@given(cases(decades=4))
+def test_symplectic_congruence_leaves_the_values(case):
+    M = matrices.real_form(*case.blocks())
+    generator = np.random.default_rng(case.seed).standard_normal(M.shape) / np.sqrt(8 * len(M))
+    S = linalg.expm(matrices.symplectic_form(case.n) @ (generator + generator.T))
+    method = case.method if hosts.COMPLEX_BUILD or case.method != "slepc" else "auto"
+    before, after = (bsempi.williamson(matrix, case.nev, method=method).eigenvalues for matrix in (M, S.T @ M @ S))
+    np.testing.assert_allclose(after, before, rtol=1e-10)

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+import bsempi
+from tests.support import hosts, matrices, reference
+from tests.support.hosts import both_fields
+
+pytestmark = pytest.mark.mpi
+storages = pytest.mark.parametrize("storage", ["dense", "sparse", "callback"])
+
+
+def solved(real, storage, nev=5, **options):
+    """Every level is double."""
+    A, B = matrices.direct_sum(*[matrices.banded(35, real=real, mass=0.3)] * 2)
+    problem = hosts.problem(A, B, storage)
+    return A, B, problem, bsempi.solve(problem, nev, **options)
+
+
+@both_fields
+@storages
+@pytest.mark.parametrize("nev", [4, 5], ids=["whole levels", "a level cut"])
+def test_a_right_result_passes(real, storage, nev):
+    *_, problem, result = solved(real, storage, nev)
+    found = bsempi.verify(problem, result)
+    assert found.passed
+    assert found.proof == (storage != "callback")
+    assert ("proved by inertia" if found.proof else "evidence rather than proof") in found.message
+
+
+@both_fields
+@storages
+@pytest.mark.parametrize("missing", [0, 3])
+def test_a_missing_root_fails(real, storage, missing):
+    *_, problem, result = solved(real, storage)
+    found = bsempi.verify(
+        problem, tuple(np.delete(part, missing, axis=-1) for part in (result.eigenvalues, *result.gather()))
+    )
+    assert not found
+    assert not found.complete
+    assert found.residuals.max() <= 1e-14
+
+
+@storages
+def test_wrong_values_and_repeated_vectors_fail(storage):
+    *_, problem, result = solved(True, storage)
+    values, (X, Y) = result.eigenvalues, result.gather()
+    assert "residual" in bsempi.verify(problem, (values * (1 + 1e-9), X, Y)).message.split("FAILED")[1]
+    repeated = [0, 0, 2, 3, 4]
+    assert "not C_n-orthonormal" in bsempi.verify(problem, (values, X[:, repeated], Y[:, repeated])).message
+
+
+@storages
+def test_error_bounds_hold_and_are_not_far_off(storage):
+    A, B, problem, result = solved(True, storage)
+    values = result.eigenvalues * (1 + 1e-7)
+    bounds = bsempi.verify(problem, (values, *result.gather()), tol=1e-6).error_bounds
+    error = abs(values - reference.eigenvalues(A, B)[:5])
+    assert (error <= bounds).all()
+    assert (bounds <= 10 * error).all()
+
+
+@pytest.mark.parametrize("ordering", ["xxpp", "xpxp"])
+def test_williamson_and_a_large_sparse_matrix(ordering):
+    from scipy import sparse
+
+    M = sparse.diags([-1, 2.001, -1], [-1, 0, 1], (4000, 4000)) + sparse.diags(np.linspace(0, 1, 4000))
+    found = bsempi.verify(M, bsempi.williamson(M, 3, ordering=ordering))
+    assert found.passed
+    assert found.proof

@@ -1,0 +1,81 @@
+"""Random problems over size, field, coupling, conditioning, clusters, storage and method, and their verdicts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import bsempi
+
+from . import hosts, matrices, reference
+
+FAMILIES = ("dominant", "banded", "clustered", "conditioned")
+STORAGES = ("dense", "sparse", "omega", "shell", "callback", "williamson")
+METHODS = ("adaptive", "cihl", "omega-ihl", "c", "lanczos", "slepc", "dense", "auto")
+
+
+@dataclass(frozen=True)
+class Case:
+    family: str
+    n: int
+    nev: int
+    real: bool
+    coupling: float
+    """From 0 to 1."""
+    decades: float
+    """Of the condition number, roughly."""
+    storage: str
+    method: str
+    seed: int
+
+    def blocks(self):
+        common = {"real": self.real, "seed": self.seed}
+        if self.family == "dominant":
+            return matrices.dominant(self.n, coupling=0.99 * self.coupling, **common)
+        if self.family == "banded":
+            return matrices.banded(self.n, coupling=0.99 * self.coupling, mass=10 ** (-self.decades / 2), **common)
+        if self.family == "conditioned":
+            return matrices.conditioned(self.n, 10**self.decades, **common)
+        rng = np.random.default_rng(self.seed)
+        levels = 10 ** (0.8 * self.decades * rng.random(1 + rng.integers(self.n)))
+        splitting = rng.choice([0, 1e-12, 1e-9, 1e-6, 1e-3])
+        values = rng.choice(levels, self.n) * (1 + splitting * rng.random(self.n))
+        return matrices.with_spectrum(values, squeeze=self.coupling, **common)
+
+
+def draw(seed):
+    rng = np.random.default_rng([seed, 1])
+    n = int(rng.integers(1, 200))
+    nev = int(rng.integers(1, (n if rng.random() < 0.15 else max(1, n // 6)) + 1))
+    real = bool(rng.random() < 0.5) or not hosts.COMPLEX_BUILD
+    family, storage, method = (str(rng.choice(choices)) for choices in (FAMILIES, STORAGES, METHODS))
+    return Case(family, n, nev, real, rng.random(), 10 * rng.random(), storage, method, seed)
+
+
+def verdict(case):
+    """("right", "refused" or "wrong", the condition number of Ω, details)."""
+    A, B = case.blocks()
+    spectrum = np.linalg.eigvalsh(matrices.omega(A, B))
+    condition = spectrum[-1] / spectrum[0]
+    try:
+        if case.storage == "williamson":
+            result = bsempi.williamson(matrices.real_form(A, B), case.nev, method=case.method)
+        else:
+            result = bsempi.solve(hosts.problem(A, B, case.storage), case.nev, method=case.method)
+    except bsempi.NotConvergedError as error:
+        return "refused", condition, f"{error} [{error.result.method}; {error.result.preconditioner}]"
+    except bsempi.NotDefiniteError as error:
+        return "refused" if condition > 1e12 else "wrong", condition, str(error)
+    try:
+        # A shell's ‖Ω‖ is a random estimate, which the tolerance is relative to.
+        tol = 1e-14 * max(1, result.norm / np.sqrt(np.mean(spectrum**2)))
+        if case.storage == "williamson":
+            reference.check_symplectic(matrices.real_form(A, B), result.eigenvalues, result.gather(), tol)
+        else:
+            reference.check_vectors(A, B, result.eigenvalues, *result.gather(), tol)
+        # Rounding the matrix, as LAPACK does too, moves an eigenvalue by this much.
+        np.testing.assert_allclose(
+            result.eigenvalues, reference.eigenvalues(A, B)[: case.nev], rtol=1e-12 + 2e-15 * condition
+        )
+    except AssertionError as error:
+        return "wrong", condition, f"{error!r} at line {error.__traceback__.tb_next.tb_lineno} [{result.method}]"
+    return "right", condition, f"{result.iterations} iterations of {result.method}"
