@@ -1,7 +1,9 @@
 """The solvers that bsempi is compared with. Each goes from the user's matrices to (eigenvalues, X, Y).
 
-`tol` is in bsempi's normalized measure, and `scale` = (‖Ω‖ + λ, λ) for the top pair converts it to each peer's own.
+`tol` is in bsempi's normalized measure, and `scale` = (‖Ω‖ + λ_min, λ_max) converts it to each peer's own.
 """
+
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -45,8 +47,11 @@ def slepc(A, B, nev, tol, scale, *, variant, ncv, seconds=np.inf):
     return np.array(values), *(np.vstack(half) for half in zip(*halves, strict=True))
 
 
-def davidson(A, B, nev, tol, scale, *, extra, diagonal):
-    """PySCF's solver for real TDHF, with its own preconditioner, start and defaults, on stored matrices."""
+def davidson(A, B, nev, tol, scale, *, start, floor, diagonal):
+    """PySCF's solver for real TDHF, with its own preconditioner, on stored matrices.
+
+    It starts from `start` unit vectors, and is not asked for a residual below `floor`, which it reaches only slowly.
+    """
     from pyscf.lib import logger
     from pyscf.tdscf import _lr_eig, rhf
 
@@ -57,17 +62,11 @@ def davidson(A, B, nev, tol, scale, *, extra, diagonal):
         first, second = (rows @ A).reshape(-1, 2, n), (rows @ B).reshape(-1, 2, n)
         return np.hstack([first[:, 0] + second[:, 1], -first[:, 1] - second[:, 0]])
 
-    class Settings:
-        level_shift = 0
-
-    start = np.zeros((nev + extra, 2 * n))
-    start[np.arange(nev + extra), np.argsort(diagonal)[: nev + extra]] = 1
-    precondition = rhf.TDBase.get_precond(Settings(), np.hstack([diagonal, -diagonal]))
+    guess = np.zeros((start, 2 * n))
+    guess[np.arange(start), np.argsort(diagonal)[:start]] = 1
+    precondition = rhf.TDBase.get_precond(SimpleNamespace(level_shift=0), np.hstack([diagonal, -diagonal]))
     _, values, vectors = _lr_eig.real_eig(
-        vind,
-        start,
-        precondition,
-        tol_residual=tol * scale[0],
+        vind, guess, precondition, tol_residual=max(tol * scale[0], floor),
         nroots=nev,
         max_cycle=100,
         verbose=logger.Logger(None, 0),

@@ -54,7 +54,8 @@ def solve(td: Any, nstates: int | None = None, **options: Any) -> Result:
 
     problem = Problem.from_callback(apply, len(allowed), real=real, diagonal=gaps[allowed].real, comm=PETSc.COMM_SELF)
     wanted = options.pop("nev", td.nstates) if nstates is None else nstates
-    result = _solve(problem, min(wanted, problem.n), **{"tol": _TOLERANCE} | options)
+    options.setdefault("tol", _TOLERANCE)
+    result = _solve(problem, min(wanted, problem.n), **options)
 
     masks = td.get_frozen_mask()
     occupations = zip(td._scf.mo_occ, masks, strict=True) if family is uhf else [(td._scf.mo_occ, masks)]

@@ -132,7 +132,7 @@ class Space:
         return block.view(float)
 
     def from_any_halves(self, X: Array, Y: Array) -> Array:
-        """The same, collectively, where a real problem's vectors may come with a phase. The largest real part is kept."""
+        """The same, collectively, where a real problem's vectors may have a phase. The largest real part is kept."""
         if self.split and (np.iscomplexobj(X) or np.iscomplexobj(Y)):
             squares = (X * X).sum(axis=1) + (Y * Y).sum(axis=1)
             real, imaginary = self.comm.sum(squares.real, squares.imag)

@@ -71,7 +71,8 @@ class MatrixMarket:
                 if (bad := ((index < 1) | (index > self.shape) | (index != np.floor(index))).any(axis=1)).any():
                     i, j = index[bad.argmax()]
                     raise InputError(
-                        f"{self.path}: ({i:g}, {j:g}) is no position in a {self.shape[0]}×{self.shape[1]} matrix; indices start at 1"
+                        f"{self.path}: ({i:g}, {j:g}) is no position in a {self.shape[0]}×{self.shape[1]} matrix; "
+                        "indices start at 1"
                     )
                 records = np.empty(len(chunk), self._record)
                 records["i"], records["j"], records["value"] = index[:, 0] - 1, index[:, 1] - 1, as_values(chunk[:, 2:])

@@ -10,7 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
@@ -54,7 +53,8 @@ def _header(stream: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], b
     shape, by_columns, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
         raise InputError(
-            f"{name} holds pickled Python objects, which are never loaded. Save a plain array, or use scipy.sparse.save_npz"
+            f"{name} holds pickled Python objects, which are never loaded. Save a plain array, "
+            "or use scipy.sparse.save_npz"
         )
     if (end := stream.tell() + math.prod(shape) * dtype.itemsize) > size:
         raise InputError(f"{name} is truncated: its header calls for {end} bytes, but there are {size}")

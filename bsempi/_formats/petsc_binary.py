@@ -84,11 +84,17 @@ def _double_or_single_complex(words: Array, path: Path) -> np.dtype:
         real, imaginary = np.abs(high.view(np.float32)).astype(float), np.abs(low.view(np.float32)).astype(float)
     largest = real.max(initial=0.0)
     sensible = (imaginary <= 1e4 * largest) & (imaginary >= 1e-8 * largest)
-    if len(low) >= 6 and (imaginary <= 1e4 * largest).all() and sensible.mean() > 0.7:
-        return np.dtype(">c8")
-    # Doubles whose mantissas all stop at exactly 20 bits are as unlikely as those whose tails all look like numbers.
-    if (len(low) >= 2 and sensible.all()) or (not len(low) and np.count_nonzero(high & 3) >= 4):
-        raise InputError(
-            f"{path} may hold real doubles or complex singles; name it as {path}:float64 or {path}:complex64"
-        )
-    return np.dtype(">f8")
+    doubles = np.unique(words.view(">f8"))[:100].tolist()
+    if len(low):
+        # A double that came from a single has 29 bits of zeros at its end. One that was typed has few digits.
+        if (
+            not (imaginary <= 1e4 * largest).all()
+            or sensible.mean() < 0.7
+            or all(float(f"{x:.10g}") == x for x in doubles)
+        ):
+            return np.dtype(">f8")
+        if len(low) >= 6 or (not (low & 0xFFF).any() and (low << 3).any()):
+            return np.dtype(">c8")
+    elif np.count_nonzero(high & 3) < 4:  # otherwise these doubles would all stop at exactly 20 bits
+        return np.dtype(">f8")
+    raise InputError(f"{path} may hold real doubles or complex singles; name it as {path}:float64 or {path}:complex64")

@@ -138,7 +138,7 @@ def _explain(fault: Any) -> str:
         known = _keys_at(location[:-1])
         close = difflib.get_close_matches(location[-1].lower(), known, n=1, cutoff=0.55)
         elsewhere = [f"{name}.{location[-1]}" for name in Job.model_fields if location[-1] in _keys_at([name])]
-        guess = (elsewhere or close or [None])[0]
+        guess = (elsewhere or close or [""])[0]
         return f"{key}: unknown key. " + (
             f"Did you mean `{guess}`?" if guess else f"The keys here are: {', '.join(known)}"
         )

@@ -66,7 +66,8 @@ def load_result(path: str | os.PathLike[str], *, vectors: bool = True) -> Stored
 
         spectrum = (file["spectrum/energy"][:], file["spectrum/intensity"][:]) if "spectrum" in file else None
         return StoredResult(
-            *(file[name][:] for name in ("eigenvalues", "residuals")),  # type: ignore[arg-type]
+            eigenvalues=file["eigenvalues"][:],
+            residuals=file["residuals"][:],
             converged=header["converged"],
             iterations=header["iterations"],
             format_version=header["format_version"],

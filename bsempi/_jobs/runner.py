@@ -130,7 +130,8 @@ class Runner:
         )
         result = self._previous = execute(problem, Options(**job.solver.model_dump()), extras)
         self.progress.say(
-            f"{result.message} ({result.timings['total']:.2f} s, {result.method}, preconditioner {result.preconditioner})"
+            f"{result.message} ({result.timings['total']:.2f} s, {result.method}, "
+            f"preconditioner {result.preconditioner})"
         )
 
         optics = (
@@ -167,7 +168,7 @@ class Runner:
     def _pick_up(
         self, job: Job, directory: Path, problem: Problem, store: Checkpoints, context: Summary, extras: Extras
     ) -> Summary | None:
-        """Sets `extras` to continue from what the folder holds. Returns the summary of a case that needs no more work."""
+        """Sets `extras` to continue from what the folder holds. Returns the summary of a finished case."""
         path = directory / results.RESULT
         extras.resume = store.load(job.solver.nev)
         if extras.resume is not None:

@@ -91,7 +91,8 @@ class ProblemSection(Section):
         given = [key for key in (*FILE_KEYS[:-1], "model") if getattr(self, key) is not None]
         if given != ["a", "b"] and (len(given) != 1 or given[0] in ("a", "b")):
             raise ValueError(
-                f"give exactly one of: a and b, omega, hamiltonian, bsepack, spd, model (found: {', '.join(given) or 'none'})"
+                f"give exactly one of: a and b, omega, hamiltonian, bsepack, spd, model "
+                f"(found: {', '.join(given) or 'none'})"
             )
         if self.ordering != "xxpp" and self.spd is None:
             raise ValueError("`ordering` only goes with `spd`")

@@ -93,7 +93,7 @@ def _refine(G: Array, K: Array, V: Array, sigma: Array, count: int) -> tuple[Arr
     starts = np.flatnonzero(np.diff(cluster[:count_all], prepend=-1))
     for start, stop in zip(starts, [*starts[1:], count_all], strict=True):
         part = slice(start * w, stop * w)
-        if stop - start > 1 and (inner := rayleigh_ritz(GZ[:, part, part], KZ[:, part, part], stop - start)):
+        if stop - start > 1 and (inner := rayleigh_ritz(GZ[:, part, part], KZ[:, part, part], int(stop - start))):
             Z[:, :, part] = Z[:, :, part] @ inner.Z
     Z = Z[:, :, : count * w]
     Z = Z @ gram_schmidt(skew_congruence(K, Z))

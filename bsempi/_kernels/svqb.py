@@ -11,7 +11,7 @@ from .skew import skew_pairs
 from .stacks import EPS, Array, diagonal, per_column, skew_congruence
 
 # A unit pair with |uᵀJv| below this is nearly neutral: normalizing it would amplify rounding errors by the inverse.
-NEUTRAL = 1e-5
+NEUTRAL = 1e-3
 
 
 class Normalization(NamedTuple):

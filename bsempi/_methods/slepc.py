@@ -77,7 +77,8 @@ def _eigenvectors(task: Task, variant: str, prefix: str | None) -> tuple[Array, 
     eps.setStoppingTest(
         lambda *state: SLEPc.EPS.ConvergedReason.DIVERGED_BREAKDOWN if failures else _usual_stop(SLEPc, *state)
     )
-    z, columns, restarts = H.createVecRight(), [], 0
+    columns: list[Array] = []
+    z, restarts = H.createVecRight(), 0
     try:
         eps.solve()
         for index in range(0 if failures else eps.getConverged()):

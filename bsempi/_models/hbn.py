@@ -14,7 +14,7 @@ from .._operators.rows import Rows
 GAP, HOPPING, LATTICE_CONSTANT, ON_SITE, EXCHANGE = 7.25, 2.3, 2.5, 3.0, 1.0
 COULOMB = 14.4  # e²/4πε₀
 LATTICE = LATTICE_CONSTANT * np.array([[1.0, 0.0], [0.5, np.sqrt(3) / 2]])
-SUBLATTICES = list(product((0, 1), repeat=2))
+SUBLATTICES = [(0, 0), (0, 1), (1, 0), (1, 1)]
 
 
 class Bands:

@@ -43,7 +43,7 @@ class _Context:
         result.array[:] = self._diagonal
 
     def productSetFromOptions(self, mat: Any, kind: str, A: Any, B: Any, C: Any) -> bool:
-        return kind == "AB" and A == mat and B.getType().endswith("dense")
+        return kind == "AB" and mat == A and B.getType().endswith("dense")
 
     def productSymbolic(self, mat: Any, product: Any, kind: str, A: Any, B: Any, C: Any) -> None:
         product.setType(B.getType())
@@ -87,7 +87,8 @@ def block_mats(operator: Operator, failures: list[Exception]) -> tuple[Any, Any]
 
     def upper_half(X: Array, Y: Array) -> Array:
         try:
-            image = X if failures else apply_to_halves(operator, X, Y)[0]
+            broken = operator.comm.any(not (np.isfinite(X).all() and np.isfinite(Y).all()))  # SLEPc's fault, not Ω's
+            image = X if failures or broken else apply_to_halves(operator, X, Y)[0]
             operator.comm.sum()
         except Exception as error:
             failures.append(error)

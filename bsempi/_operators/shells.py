@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks.layout import Layout
 from .._blocks.ordering import Ordering
-from .._blocks.runtime import complex_build
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .base import Diagonal, Operator

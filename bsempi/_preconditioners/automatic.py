@@ -27,7 +27,7 @@ class Automatic(Preconditioner):
     def __init__(
         self, replica: Replica, sites: Sites, block_size: int, ceiling: float, *, shifted: bool = False
     ) -> None:
-        """`ceiling` is a known upper bound for the lowest eigenvalue. `shifted` starts at a factor, and shifts it soon."""
+        """`ceiling` bounds the lowest eigenvalue from above. `shifted` starts at a factor, and shifts it soon."""
         self._replica, self._ceiling, self._eager = replica, ceiling, shifted
         self._current = Preconditioner()
         self._stage, self._shift, self._since = "diagonal", 0.0, 0

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._blocks.communicator import Communicator
 from .._blocks.layout import Layout

@@ -83,7 +83,8 @@ class Options:
         """PETSc's database has the last word, as it does after `setFromOptions`."""
         if prefix is None:
             return self
-        database, changes = PETSc.Options(prefix), {}
+        database = PETSc.Options(prefix)
+        changes: dict[str, Any] = {}
         for field in fields(self):
             key = "max_it" if field.name == "max_iterations" and database.hasName("max_it") else field.name
             if field.name == "tamm_dancoff":

@@ -22,7 +22,10 @@ def reason(task: Task, outcome: Outcome, residual: float, converged: bool) -> st
     if residual <= task.tol:
         short = f"the residual {residual:.1e} meets the tolerance, but is not yet small beside the eigenvalues"
     if outcome.stopped == "iteration limit":
-        return f"stopped at the limit of {outcome.iterations} iterations: {short}. Raise max_iterations, or try another preconditioner"
+        return (
+            f"stopped at the limit of {outcome.iterations} iterations: {short}. "
+            "Raise max_iterations, or try another preconditioner"
+        )
     if outcome.stopped != "stagnated":
         return f"stopped by {outcome.stopped} {where}: {short}"
     if outcome.residuals.normalized.max() < 1000 * task.scale.noise:

@@ -8,8 +8,6 @@ from typing import Any, cast
 
 from .._errors import InputError
 from .._methods.task import Iteration
-from .._operators.structure import Inspection
-from . import forms, intake
 from .execution import Extras, execute
 from .options import Options
 from .problem import Problem, from_matrix

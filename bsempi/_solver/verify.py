@@ -54,6 +54,7 @@ def verify(problem: Any, result: Any, *, tol: float | None = None) -> Verificati
     For `williamson`, pass M and its result. `tol` is by default the result's own tolerance, or 1e-14.
     """
     known: dict[str, Any] = {}
+    given: Any
     extras = Extras(options_prefix=None)
     if isinstance(result, Solution):
         if isinstance(result, WilliamsonResult) and not isinstance(problem, Problem):

@@ -34,8 +34,8 @@ def evaluate(operator: Operator, scale: Scale, Z: Array, OZ: Array, scratch: Arr
     space.combine(Z, comm.agreed(gram_schmidt, comm.sum(space.skew_gram(Z, Z))[0]), out=Z)
     operator.apply(Z, OZ)
     theta, lengths, fit = comm.sum(space.dots(Z, OZ), space.dots(Z, Z), space.signed_dots(Z, OZ))
-    # The quotient of a long z, as of a soft mode, is rounded ‖z‖² times more coarsely than its residual can bear. Within
-    # that rounding, it gives way to the θ of least residual.
+    # The quotient of a long z, as of a soft mode, is rounded ‖z‖² times more coarsely than its residual can bear.
+    # Within that rounding, it gives way to the θ of least residual.
     rounding, offset = 8 * scale.noise * (scale.norm + np.abs(theta)), fit / lengths - theta
     theta = theta + np.sign(offset) * np.clip(np.abs(offset) - rounding, 0, rounding * (lengths - 1).clip(0))
     space.residual(Z, OZ, theta, out=scratch)

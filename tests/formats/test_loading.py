@@ -9,7 +9,7 @@ import bsempi
 from bsempi._blocks.communicator import Communicator
 from bsempi._jobs.inputs import Source
 from bsempi._jobs.schema import ProblemSection
-from tests.support import files, hosts, matrices, reference
+from tests.support import files, matrices, reference
 from tests.support.hosts import WORLD, both_fields
 
 pytestmark = pytest.mark.mpi

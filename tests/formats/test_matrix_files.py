@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+from itertools import pairwise
 
 import h5py
 import numpy as np
@@ -21,7 +22,7 @@ def read(location, role="A"):
     """In pieces, as ranks do."""
     rows = open_matrix(str(location), role)
     cuts = [0, 1, 1, rows.shape[0] // 2 + 1, rows.shape[0]]
-    return np.vstack([rows.read_dense(start, stop) for start, stop in zip(cuts, cuts[1:], strict=False)])
+    return np.vstack([rows.read_dense(start, stop) for start, stop in pairwise(cuts)])
 
 
 def sample(real, shape=(7, 7)):

@@ -1,6 +1,6 @@
-"""The parsers that we wrote: what is written is read back, and damage gives an InputError or a matrix, never a crash."""
+"""The parsers that we wrote: what is written is read back, and damage never gives a crash."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -58,7 +58,7 @@ def test_damage_is_refused_or_leaves_a_matrix(tmp_path, matrix, name, edits):
     files.bsepack(path, matrix, matrix) if name == "bsepack" else files.write(name, path, matrix)
     damage(path, edits)
     with suppress(InputError):
-        with reading(path) if name == "bsepack" else suppress():
+        with reading(path) if name == "bsepack" else nullcontext():
             rows = guarded(Bsepack(path).rows(1), path) if name == "bsepack" else open_matrix(str(path), "A")
         assert max(rows.shape) > 1000 or rows.read(0, rows.shape[0]).shape == rows.shape
 

@@ -20,7 +20,15 @@ from tests.support.processes import cli
 A, B = matrices.dominant(300, real=not hosts.COMPLEX_BUILD)
 RUN = ("run", "job.yaml")
 # A job that cannot end by itself before a test has stopped it.
-SLOW = "import sys, time, bsempi._cli.main as m, bsempi._jobs.progress as p; s = p.Progress.show; p.Progress.show = lambda *a: (s(*a), time.sleep({})); sys.exit(m.main())"
+SLOW = """
+import sys, time
+from bsempi._cli.main import main
+from bsempi._jobs.progress import Progress
+
+show = Progress.show
+Progress.show = lambda *args: (show(*args), time.sleep({}))
+sys.exit(main())
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -154,5 +162,5 @@ def test_a_full_disk_leaves_the_last_checkpoint():
 
 def test_a_quota_leaves_the_last_checkpoint():
     cli(*RUN, "solver.max_iterations=4", code=3)
-    limit = f"import resource; from mpi4py import MPI; resource.setrlimit({resource.RLIMIT_FSIZE}, (20000, 20000)); "
+    limit = f"import resource; from mpi4py import MPI; resource.setrlimit({resource.RLIMIT_FSIZE}, (20000, 20000))"
     finish_after_failed_writes("-c", limit + SLOW.format(0))

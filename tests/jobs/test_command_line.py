@@ -147,7 +147,7 @@ def test_check_and_info_do_not_solve(folder):
 
 def test_progress_is_one_live_line_on_a_terminal():
     reader, terminal = pty.openpty()
-    done = processes.python("-m", "bsempi", *BLOCKS, "--tol", 1e-6, stderr=terminal, env={"TERM": "xterm"})
+    done = processes.python("-m", "bsempi", *BLOCKS, stderr=terminal, env={"TERM": "xterm"})
     shown = os.read(reader, 2**16).decode()
     assert done.returncode == 0
     assert shown.count("\r[") > 5 > shown.count("\n")

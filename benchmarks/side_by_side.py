@@ -1,0 +1,133 @@
+"""bsempi against its peers, on the same ranks, threads and BLAS, in turns.
+
+Time runs from the user's matrices to the vectors. Each peer gets the best of a small sweep of its settings, which is
+made once for each case at the first tolerance.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+import bsempi
+from bsempi._models.hbn import DenseBlocks
+
+from . import naphthalene, peers
+from .check import Judge
+from .common import WORLD, row, say, suitesparse, table, timed
+
+SECONDS_FOR_REPEATS = 25
+
+
+def petsc_dense(matrix):
+    mat = PETSc.Mat().createDense(matrix.shape).setUp()
+    mat.getDenseArray()[:] = matrix[slice(*mat.getOwnershipRange())]
+    return mat.assemble() or mat
+
+
+def hbn(grid):
+    rows, n = DenseBlocks(grid), grid**2
+    blocks = np.empty((2, n, n), complex)
+    for block, name in zip(blocks, "AB", strict=True):
+        for start in range(0, n, 100):
+            block[start : start + 100] = rows.rows(name).read(start, min(start + 100, n))
+    return blocks
+
+
+def ours(matrices, nev, tol, scale, *, method):
+    if len(matrices) == 1:
+        result = bsempi.williamson(*matrices, nev, tol=tol, method=method)
+        return result.eigenvalues, *np.hsplit(result.gather(), 2)
+    result = bsempi.solve(bsempi.Problem.from_blocks(*matrices), nev, tol=tol, method=method)
+    return result.eigenvalues, *result.gather()
+
+
+def slepc_settings(nev, quick):
+    sizes = [2 * nev + 30, 4 * nev + 60]
+    sweep = [{"variant": "SHAO", "ncv": ncv} for ncv in sizes]
+    return sweep[1:] if quick else sweep + [{"variant": name, "ncv": sizes[1]} for name in ("GRUNING", "PROJECTEDBSE")]
+
+
+def compare(name, matrices, judge, nev, method, peer_name, peer, sweep, target, tolerances, cut_off=None):
+    """`cut_off` stops the peer at that many times our time."""
+    for tol in tolerances:
+        mine = partial(ours, matrices, nev, tol, None, method=method)
+        first, answer = timed(mine)
+        limit = {} if cut_off is None else {"seconds": cut_off * first}
+        theirs = partial(peer, nev, tol, (judge.norm + answer[0][0], answer[0][-1]), **limit)
+        trials = [(*timed(partial(theirs, **setting)), setting) for setting in sweep]
+        # The fastest of the settings that give a whole answer.
+        whole = [trial for trial in trials if trial[1] is not None and len(trial[1][0]) == nev]
+        seconds, their_answer, best = min(whole or trials, key=lambda trial: trial[0])
+        sweep, times = [best], [[first], [seconds]]
+        for turn in range(5 if first < SECONDS_FOR_REPEATS else 0):
+            if turn < 2 or first < 3:
+                times[0].append(timed(mine)[0])
+            if sum(times[1]) < SECONDS_FOR_REPEATS:
+                times[1].append(timed(partial(theirs, **best))[0])
+        if WORLD.rank == 0:
+            verdicts = [
+                "cut off" if found is None else f"{judge.residual(*found):.0e}" + (f", {k} missed" if (k := judge.missed(found[0])) else "")
+                for found in (answer, their_answer)
+            ]
+            a, b = map(np.median, times)
+            ratio = f"{'> ' if their_answer is None else ''}{b / a:.1f}×"
+            label = f"{peer_name} ({', '.join(str(value) for value in best.values())})"
+            row(f"{name}, {nev}", f"{tol:.0e}", f"`{method}` {a:.2f}", verdicts[0], label, f"{b:.2f}", verdicts[1], f"**{ratio}**", f"{target}×")
+
+
+def run_hbn(grid, cases, quick, tolerances, cut_off=None):
+    A, B = hbn(grid)
+    spectrum = None
+    if grid > 60:  # from the other form of the model, with a wider block and another seed
+        spectrum = bsempi.solve(bsempi.models.hbn(grid, matrix_free=True), cases[-1][0] + 10, tol=1e-6, seed=1).eigenvalues
+    mats, judge = (petsc_dense(A), petsc_dense(B)), Judge(A, B, spectrum=spectrum)
+    for nev, target in cases:
+        peer, sweep = partial(peers.slepc, *mats), slepc_settings(nev, quick or cut_off)
+        compare(f"hbn{grid}", mats, judge, nev, "adaptive", "SLEPc", peer, sweep, target, tolerances, cut_off)
+
+
+def run_naphthalene(quick, tolerances):
+    A, B = naphthalene.matrices()
+    mats, judge = (petsc_dense(A), petsc_dense(B)), Judge(A, B)
+    for nev, targets in {10: (10, 5, 2), 50: (5, 5, 0.9)}.items():
+        run = partial(compare, "naphthalene", judge=judge, nev=nev, tolerances=tolerances)
+        run(mats, method="adaptive", peer_name="SLEPc", peer=partial(peers.slepc, *mats), sweep=slepc_settings(nev, quick), target=targets[0])
+        if WORLD.size == 1:
+            davidson = partial(peers.davidson, A, B, diagonal=A.diagonal())
+            sweep = [{"start": nev + extra, "floor": floor} for extra, floor in ((0, 1e-11), (nev // 2, 1e-11), (0, 0))]
+            run((A, B), method="adaptive", peer_name="PySCF", peer=davidson, sweep=sweep[: 1 if quick else 3], target=targets[1])
+            sweep = [{"driver": driver} for driver in ("evr", "evx", "gvx")]
+            run((A, B), method="auto", peer_name="LAPACK", peer=partial(peers.lapack, A, B), sweep=sweep, target=targets[2])
+
+
+def run_sparse(name, nev, target, quick, tolerances):
+    if (M := suitesparse(name)) is not None:
+        sweep = [{"ordering": "MMD_AT_PLUS_A", "ncv": factor * nev + 1} for factor in (3, 4)]
+        sweep += [] if quick else [{"ordering": "COLAMD", "ncv": 4 * nev + 1}]
+        compare(name, (M,), Judge(M), nev, "auto", "SciPy", partial(peers.arpack, M), sweep, target, tolerances)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=["hbn48", "hbn100", "naphthalene", "fv1", "apache1"])
+    parser.add_argument("--quick", action="store_true")
+    args = parser.parse_args()
+    quick, tolerances = args.quick, [1e-14] if args.quick else [1e-14, 1e-8]
+    headings = ("Case, pairs", "tol", "bsempi (s)", "Residual", "Peer (best setting)", "Peer (s)", "Residual", "Ratio", "Target")
+    table(f"Side by side on {WORLD.size} rank(s), {np.dtype(PETSc.ScalarType)} PETSc", *headings)
+    runs = {
+        "hbn48": lambda: run_hbn(48, [(10, 6), (50, 3)][: 1 if quick else 2], quick, tolerances),
+        "hbn100": lambda: run_hbn(100, [(50, 5)], quick, tolerances, cut_off=5.2),
+        "naphthalene": lambda: run_naphthalene(quick, tolerances),
+        "fv1": lambda: run_sparse("fv1", 48, 1, quick, tolerances),
+        "apache1": lambda: run_sparse("apache1", 100, 1.5, quick, tolerances),
+    }
+    for case in args.cases:
+        runs[case]()
+    say()
+
+
+if __name__ == "__main__":
+    main()
