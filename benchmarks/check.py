@@ -29,7 +29,9 @@ class Judge:
             A, B = self.matrices
             z, turned = np.vstack([first, second]), np.vstack([first, -second])
             image = np.vstack([A @ first + B @ second, (B @ first.conj() + A @ second.conj()).conj()])
-        return float((np.linalg.norm(image - turned * values, axis=0) / np.linalg.norm(z, axis=0) / (self.norm + values)).max())
+        return float(
+            (np.linalg.norm(image - turned * values, axis=0) / np.linalg.norm(z, axis=0) / (self.norm + values)).max()
+        )
 
     def missed(self, values):
         """How many eigenvalues below the top level are not among `values`, by the inertia of Ω − σC_n."""
@@ -44,7 +46,12 @@ class Judge:
         if self.symplectic:
             M = self.matrices[0]
             J = sparse.kron([[0, 1], [-1, 0]], sparse.identity(M.shape[0] // 2))
-            lu = splu(sparse.csc_matrix(M + 1j * shift * J), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            lu = splu(
+                sparse.csc_matrix(M + 1j * shift * J),
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
             return int((lu.U.diagonal().real < 0).sum())
         # Ā + σ is definite, so the Schur complement has all the negative eigenvalues.
         A, B = self.matrices

@@ -25,7 +25,9 @@ def main():
     built = peak_memory()
     # The machine's speed varies, so the GEMM runs between the iterations too. Its time is charged to the monitor.
     rates = []
-    monitor = None if args.matrix_free else lambda _: rates.append([gemm_rate(kind, 1500, 1) for kind in (float, np.float32)])
+    monitor = (
+        None if args.matrix_free else lambda _: rates.append([gemm_rate(kind, 1500, 1) for kind in (float, np.float32)])
+    )
     result = bsempi.solve(problem, nev, tol=tol, monitor=monitor)
     seconds = WORLD.allreduce(result.timings["total"] - result.timings["monitor"]) / WORLD.size
     report = {

@@ -66,7 +66,10 @@ def davidson(A, B, nev, tol, scale, *, start, floor, diagonal):
     guess[np.arange(start), np.argsort(diagonal)[:start]] = 1
     precondition = rhf.TDBase.get_precond(SimpleNamespace(level_shift=0), np.hstack([diagonal, -diagonal]))
     _, values, vectors = _lr_eig.real_eig(
-        vind, guess, precondition, tol_residual=max(tol * scale[0], floor),
+        vind,
+        guess,
+        precondition,
+        tol_residual=max(tol * scale[0], floor),
         nroots=nev,
         max_cycle=100,
         verbose=logger.Logger(None, 0),

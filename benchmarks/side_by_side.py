@@ -68,20 +68,34 @@ def compare(name, matrices, judge, nev, method, peer_name, peer, sweep, target, 
                 times[1].append(timed(partial(theirs, **best))[0])
         if WORLD.rank == 0:
             verdicts = [
-                "cut off" if found is None else f"{judge.residual(*found):.0e}" + (f", {k} missed" if (k := judge.missed(found[0])) else "")
+                "cut off"
+                if found is None
+                else f"{judge.residual(*found):.0e}" + (f", {k} missed" if (k := judge.missed(found[0])) else "")
                 for found in (answer, their_answer)
             ]
             a, b = map(np.median, times)
             ratio = f"{'> ' if their_answer is None else ''}{b / a:.1f}×"
             label = f"{peer_name} ({', '.join(str(value) for value in best.values())})"
-            row(f"{name}, {nev}", f"{tol:.0e}", f"`{method}` {a:.2f}", verdicts[0], label, f"{b:.2f}", verdicts[1], f"**{ratio}**", f"{target}×")
+            row(
+                f"{name}, {nev}",
+                f"{tol:.0e}",
+                f"`{method}` {a:.2f}",
+                verdicts[0],
+                label,
+                f"{b:.2f}",
+                verdicts[1],
+                f"**{ratio}**",
+                f"{target}×",
+            )
 
 
 def run_hbn(grid, cases, quick, tolerances, cut_off=None):
     A, B = hbn(grid)
     spectrum = None
     if grid > 60:  # from the other form of the model, with a wider block and another seed
-        spectrum = bsempi.solve(bsempi.models.hbn(grid, matrix_free=True), cases[-1][0] + 10, tol=1e-6, seed=1).eigenvalues
+        spectrum = bsempi.solve(
+            bsempi.models.hbn(grid, matrix_free=True), cases[-1][0] + 10, tol=1e-6, seed=1
+        ).eigenvalues
     mats, judge = (petsc_dense(A), petsc_dense(B)), Judge(A, B, spectrum=spectrum)
     for nev, target in cases:
         peer, sweep = partial(peers.slepc, *mats), slepc_settings(nev, quick or cut_off)
@@ -93,13 +107,34 @@ def run_naphthalene(quick, tolerances):
     mats, judge = (petsc_dense(A), petsc_dense(B)), Judge(A, B)
     for nev, targets in {10: (10, 5, 2), 50: (5, 5, 0.9)}.items():
         run = partial(compare, "naphthalene", judge=judge, nev=nev, tolerances=tolerances)
-        run(mats, method="adaptive", peer_name="SLEPc", peer=partial(peers.slepc, *mats), sweep=slepc_settings(nev, quick), target=targets[0])
+        run(
+            mats,
+            method="adaptive",
+            peer_name="SLEPc",
+            peer=partial(peers.slepc, *mats),
+            sweep=slepc_settings(nev, quick),
+            target=targets[0],
+        )
         if WORLD.size == 1:
             davidson = partial(peers.davidson, A, B, diagonal=A.diagonal())
             sweep = [{"start": nev + extra, "floor": floor} for extra, floor in ((0, 1e-11), (nev // 2, 1e-11), (0, 0))]
-            run((A, B), method="adaptive", peer_name="PySCF", peer=davidson, sweep=sweep[: 1 if quick else 3], target=targets[1])
+            run(
+                (A, B),
+                method="adaptive",
+                peer_name="PySCF",
+                peer=davidson,
+                sweep=sweep[: 1 if quick else 3],
+                target=targets[1],
+            )
             sweep = [{"driver": driver} for driver in ("evr", "evx", "gvx")]
-            run((A, B), method="auto", peer_name="LAPACK", peer=partial(peers.lapack, A, B), sweep=sweep, target=targets[2])
+            run(
+                (A, B),
+                method="auto",
+                peer_name="LAPACK",
+                peer=partial(peers.lapack, A, B),
+                sweep=sweep,
+                target=targets[2],
+            )
 
 
 def run_sparse(name, nev, target, quick, tolerances):
@@ -115,7 +150,17 @@ def main():
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()
     quick, tolerances = args.quick, [1e-14] if args.quick else [1e-14, 1e-8]
-    headings = ("Case, pairs", "tol", "bsempi (s)", "Residual", "Peer (best setting)", "Peer (s)", "Residual", "Ratio", "Target")
+    headings = (
+        "Case, pairs",
+        "tol",
+        "bsempi (s)",
+        "Residual",
+        "Peer (best setting)",
+        "Peer (s)",
+        "Residual",
+        "Ratio",
+        "Target",
+    )
     table(f"Side by side on {WORLD.size} rank(s), {np.dtype(PETSc.ScalarType)} PETSc", *headings)
     runs = {
         "hbn48": lambda: run_hbn(48, [(10, 6), (50, 3)][: 1 if quick else 2], quick, tolerances),

@@ -22,10 +22,12 @@ def run(task: Task, method: str, slepc_variant: str = "shao", prefix: str | None
         require_slepc()
     if task.resume and task.resume.notes["method"] != "lanczos" and method not in VARIANTS:
         method = "adaptive"  # it had taken over when the checkpoint was written
-    if method == "dense" or fills_space(task):
+    if fills_space(task):
         return dense.dense(task)
     if method in VARIANTS:
         outcome = _iterate(task, method)
+    elif method == "dense":
+        outcome = _finish(task, method, dense.dense(task))
     else:
         found = lanczos(task) if method == "lanczos" else slepc(task, slepc_variant, prefix)
         outcome = _finish(task, method, found)
@@ -46,8 +48,11 @@ def choose(task: Task) -> str:
     operator, space = task.operator, task.operator.space
     room = operator.comm.memory_per_rank() / 2
     if operator.kind != "shell" and dense.memory(task) < room:
-        share = task.block_size / space.n
-        if space.n <= (400 if space.split else 150) or share > (0.05 if space.split else 0.12):
+        # It costs n³ on one rank, against LOBPCG's n²k on all.
+        order, per_pair = (1000, 15) if space.split else (250, 6)
+        if operator.kind == "dense" and space.n * operator.comm.size ** (1 / 3) <= order + per_pair * task.block_size:
+            return "dense"
+        if space.n <= order // 4 + per_pair * task.block_size / 3:
             return "dense"
     basis = 16.0 * basis_size(task.nev) * space.rows.size / operator.comm.size
     if operator.kind == "sparse" and basis < room and prefers_factor(task.replica, task.sites, task.block_size):
@@ -68,7 +73,7 @@ def _iterate(task: Task, method: str) -> Outcome:
 
 
 def _finish(task: Task, method: str, outcome: Outcome | None) -> Outcome:
-    """Where a Lanczos method stops short of the tolerance, LOBPCG takes it from there."""
+    """Where another method stops short of the tolerance, LOBPCG takes it from there."""
     if outcome is not None and outcome.stopped != "stagnated":
         return outcome
     rest = replace(task, resume=None) if outcome is None else _continuing(task, outcome, initial=outcome.Z)

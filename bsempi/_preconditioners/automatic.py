@@ -17,7 +17,7 @@ from .base import Preconditioner, Progress
 from .core import shifted_diagonal_or_core
 from .diagonal import Sites
 from .factor import Replica, ShiftedFactor, factor_of
-from .hosted import on_sectors
+from .hosted import multigrid
 
 _WINDOW = 5  # iterations over which a rate is measured
 _ITERATIONS_WITH_FACTOR = 25  # what a factor typically needs
@@ -136,13 +136,6 @@ def _factor_flops(replica: Replica) -> float:
     """The factorization is redundant while an iteration is shared, and a shell must first be formed."""
     forming = 2 * replica.operator.entries * replica.space.rows.size if replica.operator.kind == "shell" else 0
     return replica.cost.flops * replica.space.comm.size + forming
-
-
-def multigrid(operator: Operator) -> Preconditioner:
-    """PETSc's algebraic multigrid. Unlike a factor, it stays distributed."""
-    preconditioner = on_sectors(operator.space, operator.matrices(), None, "gamg")
-    preconditioner.name = "multigrid"
-    return preconditioner
 
 
 def _off_diagonal_share(operator: Operator, sites: Sites) -> float:

@@ -11,10 +11,12 @@ from .._blocks.runtime import PETSc
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._operators import shells
+from .._operators.base import Operator
 from .._operators.products import SolverProduct, call_host
 from .base import Preconditioner
 
 NAME = "the preconditioner"
+_OWN_PREFIX = "bsempi_multigrid_"
 
 
 class FromFunction(Preconditioner):
@@ -50,10 +52,8 @@ def describe(solver: Any) -> str:
     return describe(solver.getPC()) if solver.getType() == "preonly" else f"ksp:{solver.getType() or 'gmres'}"
 
 
-def new_solver(mat: Any, prefix: str | None, default: str, block_size: int = 1) -> Any:
+def new_solver(mat: Any, prefix: str | None, default: str) -> Any:
     """A KSP that is only a PC of type `default`, unless the options under `prefix` say otherwise."""
-    if block_size > 1 and mat.getType().endswith("aij"):
-        mat.setBlockSize(block_size)
     ksp = PETSc.KSP().create(mat.getComm())
     ksp.setOperators(mat)
     ksp.setType("preonly")
@@ -69,7 +69,7 @@ def on_sectors(space: Space, parts: list[Any], prefix: str | None, default: str)
     """A PETSc preconditioner for each stored real matrix."""
     rows: Layout = space.rows
     with space.comm.ledger.phase("factorization"):
-        solvers = [new_solver(rows.square_mat(part), prefix, default, space.width) for part in parts]
+        solvers = [new_solver(rows.square_mat(part), prefix, default) for part in parts]
     # Only a linear map can take two real columns as one complex column.
     products = [SolverProduct(ksp, rows, real=ksp.getType() == "preonly", name=NAME) for ksp in solvers]
 
@@ -79,3 +79,17 @@ def on_sectors(space: Space, parts: list[Any], prefix: str | None, default: str)
         return R
 
     return FromMap(describe(solvers[0]), solve)
+
+
+def multigrid(operator: Operator) -> Preconditioner:
+    """PETSc's algebraic multigrid. Unlike a factor, it stays distributed."""
+    # By default it aggregates across weak couplings too, and then needs three times the iterations on anisotropic
+    # problems. petsc4py can only say otherwise through the database.
+    database = PETSc.Options(_OWN_PREFIX)
+    database["pc_gamg_threshold"] = 0.01
+    try:
+        preconditioner = on_sectors(operator.space, operator.matrices(), _OWN_PREFIX, "gamg")
+    finally:
+        database.delValue("pc_gamg_threshold")
+    preconditioner.name = "multigrid"
+    return preconditioner

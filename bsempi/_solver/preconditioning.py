@@ -14,7 +14,7 @@ from .._operators import export, shells
 from .._operators.base import Diagonal
 from .._operators.products import SolverProduct
 from .._preconditioners import hosted
-from .._preconditioners.automatic import Automatic, multigrid
+from .._preconditioners.automatic import Automatic
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.diagonal import Jacobi, ShiftedDiagonal, Sites
 from .._preconditioners.factor import BlockJacobi, CholeskyOfA, factor_of
@@ -57,7 +57,7 @@ def make(task: Task, choice: Any, ordering: Ordering, symplectic: bool, prefix: 
         case "multigrid":
             if operator.kind != "sparse":
                 raise InputError(f"the preconditioner 'multigrid' needs a sparse problem, not a {operator.kind} one")
-            return multigrid(operator)
+            return hosted.multigrid(operator)
     return Preconditioner()
 
 

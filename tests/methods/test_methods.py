@@ -192,7 +192,7 @@ def test_the_method_auto_goes_by_size_and_sparsity():
         return bsempi.solve(bsempi.Problem.from_blocks(A, B), nev, method="auto").method
 
     assert chosen(*matrices.dominant(60, real=True), 3) == "dense"
-    assert chosen(*matrices.dominant(900, real=True), 3) == "adaptive"
+    assert chosen(*matrices.dominant(1200, real=True), 3) == "adaptive"
     assert chosen(*map(sparse.csr_matrix, matrices.banded(900, real=True, mass=1e-4)), 3) == "lanczos"
 
 

@@ -1,0 +1,132 @@
+"""Runs the benchmarks and prints Markdown tables: `launch/exec python -m benchmarks [--full] [PART...]`.
+
+Each part runs in its own processes, with one BLAS thread a rank. Real problems run on a real PETSc, which is built on
+first use, because that is the faster one for SLEPc.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+# Forcing old BLAS kernels would slow NumPy's and not PETSc's.
+ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+ENVIRONMENT |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+
+
+def launch(module, *words, ranks=1, scalar="complex", capture=False):
+    shell = 'source "$0/launch/environment.sh"; activate test; exec mpiexec "$@"'  # the test tools include PySCF
+    command = ["bash", "-c", shell, ROOT, "-n", ranks, "python", "-m", f"benchmarks.{module}", *words]
+    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > os.cpu_count() else {}
+    environment = ENVIRONMENT | crowded | {"BSEMPI_SCALAR": scalar}
+    done = subprocess.run(
+        list(map(str, command)),
+        env=environment,
+        check=True,
+        stdout=subprocess.PIPE if capture else None,
+        timeout=6 * 3600,
+    )
+    return json.loads(done.stdout) if capture else None
+
+
+def peers(full):
+    quick = [] if full else ["--quick"]
+    launch("side_by_side", "hbn48", *quick)
+    launch("side_by_side", *(["naphthalene", "fv1", "apache1"] if full else ["fv1"]), *quick, scalar="real")
+
+
+def large(full):
+    if full:
+        launch("side_by_side", "hbn100", "--quick", ranks=2)
+
+
+def limits(full):
+    grid = 100 if full else 48
+    runs = [launch("limits", grid, ranks=ranks, capture=True) for ranks in (1, 2)]
+    print(f"\n### hbn{grid}, 50 pairs, against the machine\n")
+    print(
+        "| Ranks | Seconds | Iterations | GEMM (Gflop/s) | Time over flops | The same, single at its own rate | Peak over A and B |"
+    )
+    print("| --- " * 7 + "|")
+    for ranks, run in enumerate(runs, start=1):
+        (double, single), flops, cheap = (
+            run["rates"],
+            run["counts"]["flops"],
+            run["counts"].get("single_precision_flops", 0),
+        )
+        ratios = (
+            run["seconds"] * double / flops,
+            run["seconds"] / ((flops - cheap) / double + cheap / single),
+            run["memory"]["peak"] / run["matrix_bytes"],
+        )
+        print(
+            f"| {ranks} | {run['seconds']:.1f} | {run['iterations']} | {double / 1e9:.0f} | "
+            + " | ".join(f"{ratio:.2f}×" for ratio in ratios)
+            + " |"
+        )
+    ours, gemm = runs[0]["seconds"] / runs[1]["seconds"], runs[1]["rates"][0] / runs[0]["rates"][0]
+    print(f"\nTwo ranks are {ours:.2f}× as fast as one, which is {ours / gemm:.0%} of GEMM's {gemm:.2f}×.")
+    print(
+        "Seconds by phase on one rank: "
+        + ", ".join(f"{name} {value:.1f}" for name, value in runs[0]["phases"].items()),
+        flush=True,
+    )
+
+
+def matrix_free(full):
+    grids = (320, 1000) if full else (100, 320)
+    runs = [launch("limits", grid, "--matrix-free", ranks=2, capture=True) for grid in grids]
+    print("\n### Matrix-free, 6 pairs to 1e-10, on 2 ranks\n")
+    print(
+        "| Grid | Iterations | Residual | Seconds an iteration | Peak (MB) | Working memory (blocks of [X; Y]) |\n"
+        + "| --- " * 6
+        + "|"
+    )
+    steps, peaks = [run["seconds"] / run["iterations"] for run in runs], [run["memory"]["peak"] for run in runs]
+    for grid, run, step, peak in zip(grids, runs, steps, peaks, strict=True):
+        blocks = (peak - run["memory"]["built"]) / run["block_bytes"]
+        print(
+            f"| {grid} | {run['iterations']} | {run['residual']:.0e} | {step:.2f} | {peak / 1e6:.0f} | {blocks:.1f} |"
+        )
+    net = [peak - run["memory"]["at_rest"] for peak, run in zip(peaks, runs, strict=True)]
+    print(
+        f"\nTime an iteration grows {steps[1] / steps[0]:.1f}×, and memory {peaks[1] / peaks[0]:.1f}× ({net[1] / net[0]:.1f}× above the idle program).",
+        flush=True,
+    )
+
+
+def traffic(full):
+    runs = {ranks: launch("traffic", ranks=ranks, capture=True) for ranks in (range(1, 9) if full else (1, 2))}
+    print("\n### Traffic of a rank in one iteration of 10 pairs: reductions (kB), messages (kB)\n")
+    print("| Ranks | " + " | ".join(runs[1]) + " |\n" + "| --- " * 4 + "|")
+    for ranks, run in runs.items():
+        cells = (
+            f"{c['reductions']} ({c['reduced_bytes'] / 1e3:.0f}), {c['messages']} ({c['exchanged_bytes'] / 1e3:.0f})"
+            for c in run.values()
+        )
+        print(f"| {ranks} | " + " | ".join(cells) + " |", flush=True)
+    launch("scaling_model")
+
+
+PARTS = {
+    "peers": peers,
+    "large": large,
+    "limits": limits,
+    "matrix-free": matrix_free,
+    "traffic": traffic,
+    "crossovers": lambda full: full and launch("crossovers"),
+    "paper": lambda full: launch("paper", *([] if full else ["--quick"])),
+    "robustness": lambda full: launch("robustness", "--count", 2000 if full else 50),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--full", action="store_true", help="every case, in about two hours; the default takes minutes")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    for name in args.parts or PARTS:
+        PARTS[name](args.full)

@@ -1,0 +1,111 @@
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import bsempi
+from tests.support import hosts, processes
+from tests.support.reference import ROOT
+
+JOB = "problem: {model: {name: gauss, n: 40}}\nsolver: {nev: 2}\n"
+pytestmark = pytest.mark.skipif("_BSEMPI_BASE_PYTHON" not in os.environ, reason="run these through launch/test")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("job.yaml").write_text(JOB)
+
+
+def test_exec_keeps_the_folder_the_output_and_the_exit_code(tmp_path):
+    done = processes.run([ROOT / "launch/exec", "sh", "-c", "pwd; exit 7"])
+    assert (done.stdout, done.returncode) == (f"{tmp_path}\n", 7)
+
+
+def test_run_takes_a_job_ranks_and_overrides():
+    done = processes.run([ROOT / "launch/run", "-n", "1", "job.yaml", "solver.nev=3", "--json"])
+    report = json.loads(done.stdout)
+    assert report["eigenvalues"] == pytest.approx([1, 2, 3])
+    assert report["versions"]["ranks"] == 1
+
+
+@hosts.needs_complex
+def test_run_alone_solves_the_embedded_job():
+    done = processes.run([ROOT / "launch/run"])
+    assert done.returncode == 0, done.stderr
+    stored = bsempi.load_result("out/hbn")
+    assert stored.eigenvalues[:2] == pytest.approx([5.234523355] * 2, abs=1e-9)
+    assert stored.versions["ranks"] == 2
+
+
+def test_a_users_own_petsc4py_is_used_without_a_build(tmp_path):
+    settings = {"BSEMPI_PYTHON": sys.executable, "BSEMPI_PETSC": "auto", "BSEMPI_CACHE": str(tmp_path / "cache")}
+    done = processes.run(
+        [ROOT / "launch/exec", "python", "-c", "import bsempi, petsc4py; print(petsc4py.__file__)"], env=settings
+    )
+    assert done.stdout.strip() == sys.modules["petsc4py"].__file__, done.stderr
+    assert "building" not in done.stderr
+
+
+def test_without_root_the_missing_packages_are_named(tmp_path):
+    (tmp_path / "bin").mkdir()
+    for name, script in (("id", "echo 1000"), ("gcc", "exit 1")):
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+    settings = {
+        "PATH": f"{tmp_path}/bin:{os.environ['PATH']}",
+        "BSEMPI_PETSC": "build",
+        "BSEMPI_CACHE": str(tmp_path / "cache"),
+    }
+    done = processes.run([ROOT / "launch/exec", "true"], env=settings)
+    assert done.returncode == 1
+    assert "sudo apt-get install gcc libc6-dev" in done.stderr
+    assert "libopenblas-dev" in done.stderr
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_the_package_runs_outside_the_checkout(tmp_path, route):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "bsempi", source / "bsempi", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    if route == "git":
+        commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@example.org commit -qm test"
+        assert processes.run(["sh", "-c", commit], cwd=source).returncode == 0
+        requirement = f"git+{source.as_uri()}"
+    else:
+        assert processes.python("-m", "build", "--wheel", "--no-isolation", source).returncode == 0
+        (requirement,) = source.glob("dist/*.whl")
+    done = processes.python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, requirement)
+    assert done.returncode == 0, done.stderr
+    shutil.rmtree(source)
+    outside = {"PYTHONPATH": str(site)}
+    assert processes.python("-c", "import bsempi; print(bsempi.__file__)", env=outside).stdout.startswith(str(site))
+    done = processes.python(site / "bin/bsempi", "run", "job.yaml", "--json", ranks=2, env=outside)
+    assert json.loads(done.stdout)["eigenvalues"] == pytest.approx([1, 2])
+
+
+def test_the_pbs_template_warns_saves_and_resubmits(tmp_path):
+    """With a stand-in for qsub, and a job far too slow to finish."""
+    Path("job.yaml").write_text(
+        "problem: {model: {name: gauss, n: 1500}}\nsolver: {nev: 40, preconditioner: none, max_iterations: 9999}\n"
+    )
+    Path("nodes").write_text("localhost\n" * 2)
+    Path("qsub").write_text('#!/bin/sh\necho "$@" > submitted\n')
+    Path("qsub").chmod(0o755)
+    settings = {
+        "PBS_O_WORKDIR": str(tmp_path),
+        "PBS_NODEFILE": "nodes",
+        "JOB": "job.yaml",
+        "BSEMPI_CHECKOUT": str(ROOT),
+    }
+    done = processes.run(
+        ["bash", ROOT / "launch/pbs.sh"],
+        env=settings | {"BSEMPI_WARN_AFTER": "10", "PATH": f"{tmp_path}:{os.environ['PATH']}"},
+    )
+    assert done.returncode == 3, done.stderr
+    assert "JOB=job.yaml,ROUND=1" in Path("submitted").read_text()
+    assert Path("out/job/checkpoint.h5").exists()
