@@ -19,8 +19,7 @@ ENVIRONMENT |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 def launch(module, *words, ranks=1, scalar="complex", capture=False):
     shell = 'source "$0/launch/environment.sh"; activate test; exec mpiexec "$@"'  # the test tools include PySCF
     command = ["bash", "-c", shell, ROOT, "-n", ranks, "python", "-m", f"benchmarks.{module}", *words]
-    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > os.cpu_count() else {}
-    environment = ENVIRONMENT | crowded | {"BSEMPI_SCALAR": scalar}
+    environment = ENVIRONMENT | {"BSEMPI_SCALAR": scalar}
     done = subprocess.run(
         list(map(str, command)),
         env=environment,

@@ -14,4 +14,5 @@ run_until_warned() {
 }
 
 # Whether more time would help. Without a warning, exit code 3 is the iteration limit or stagnation, and it would not.
-interrupted() { [[ $WARNED && $1 = 3 ]]; }
+# A warning in the first second, before bsempi listens for it, ends the job with another code.
+interrupted() { [[ $WARNED && $1 != [024] ]]; }

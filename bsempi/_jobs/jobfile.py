@@ -41,6 +41,8 @@ def load(path: Path, overrides: list[str]) -> list[Case]:
                 text = re.sub("[\udc80-\udcff]", "\ufffd", stream.read(2**24))
         except UnicodeError:
             raise InputError(f"{path} is not in UTF-8 or UTF-16; save it as UTF-8") from None
+    # Text copied from a web page has no-break spaces, which YAML does not count as spaces.
+    text = re.sub("(?m)(?:^|(?<=[:,]))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
     data = _parse(text, str(path))
     if not isinstance(data, dict):
         raise InputError(f"{path}: a job is a mapping with the keys `problem` and `solver`")

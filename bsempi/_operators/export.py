@@ -9,7 +9,7 @@ import numpy as np
 
 from .._blocks.layout import Layout
 from .._blocks.ordering import Ordering
-from .._blocks.runtime import PETSc
+from .._blocks.runtime import PETSc, require_complex_build
 from .._kernels.stacks import Array
 from .base import Diagonal, Operator
 from .stored import StoredOperator
@@ -69,7 +69,14 @@ def apply_to_halves(operator: Operator, X: Array, Y: Array) -> tuple[Array, Arra
     return top[:count] + 1j * top[count:], bottom[:count] + 1j * bottom[count:]
 
 
+def _require_scalars(operator: Operator) -> None:
+    """Only `williamson` can hold such a problem in a real build."""
+    if not operator.space.split:
+        require_complex_build("the Bethe–Salpeter form of an M that couples positions to momenta")
+
+
 def omega_mat(operator: Operator, ordering: Ordering, known: Diagonal | None) -> Any:
+    _require_scalars(operator)
     diagonal = known and ordering.join(known.a, known.a)
     return _shell(ordering.host, lambda z: ordering.join(*apply_to_halves(operator, *ordering.separate(z))), diagonal)
 
@@ -80,6 +87,7 @@ def block_mats(operator: Operator, failures: list[Exception]) -> tuple[Any, Any]
     SLEPc cannot be unwound by an exception. So one from the host goes into `failures`, on every rank, and from then on
     the shells are the identity.
     """
+    _require_scalars(operator)
     sites, diagonal = operator.space.sites, operator.diagonal
     if isinstance(operator, StoredOperator):
         A, B = operator.blocks()

@@ -22,6 +22,7 @@ def load(folder, text, *overrides):
         JOB.replace("1e-14", "'1E-14'"),
         JOB.replace("omega-ihl", "Omega_IHL"),
         JOB + "output:\n",
+        JOB.replace(" ", "\xa0"),
     ],
 )
 def test_a_job_as_people_save_it(tmp_path, text):

@@ -143,6 +143,7 @@ def test_a_real_build_refuses_complex_input_and_names_the_fix():
         lambda: Problem.from_omega(matrices.omega(*matrices.dominant(40))),
         lambda: bsempi.solve(Problem.from_callback(lambda X, Y: (1j * X, Y), 40), 1),
         lambda: bsempi.models.hbn(4),
+        lambda: bsempi.models.gauss(40).omega,
     ):
         with pytest.raises(InputError, match="--with-scalar-type=complex"):
             make()
