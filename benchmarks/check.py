@@ -57,5 +57,6 @@ class Judge:
         A, B = self.matrices
         unit = shift * np.eye(len(A))
         half = linalg.solve_triangular(linalg.cholesky(A.conj() + unit, lower=True), B.conj(), lower=True)
-        blocks = linalg.ldl(A - unit - half.conj().T @ half)[1]
+        schur = A - unit - half.conj().T @ half
+        blocks = linalg.ldl((schur + schur.conj().T) / 2)[1]
         return int((linalg.eigvalsh_tridiagonal(blocks.diagonal().real, abs(blocks.diagonal(1))) < 0).sum())

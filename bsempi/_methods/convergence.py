@@ -85,7 +85,7 @@ class Judge:
         return self.excess[-1] <= min(self.excess)
 
     def struggling(self) -> bool:
-        return self._flat(4, 0.9) and self.largest[-1] < 1e-5
+        return self._flat(2, 0.8) and self.largest[-1] < 1e-5
 
     def stalled(self) -> bool:
         """No progress for a while at the level of rounding, or for long with the Ritz values at rest."""

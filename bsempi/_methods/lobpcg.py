@@ -134,7 +134,7 @@ class _Run:
             W[: len(given)] = given
             default_start(task, self.preconditioner, W[len(given) :], attempt)
             basis.orthonormalize("svqb", indefinite=False)
-            basis.multiply()
+            basis.multiply(single=self.precision.allow_start(task))
             G, K = basis.project(precise=False)
             try:
                 basis.advance(G, K, np.zeros(0, int), indefinite=self.indefinite, ihl=True, precise=len(given) > 0)
@@ -177,7 +177,7 @@ class _Run:
         request = task.observer(self.history[-1], self._state()) if task.observer else None
         if self.confirmed:
             return True
-        if self.precision.single and judge.struggling():
+        if self.precision.single and judge.struggling():  # perhaps on more drift than was allowed for
             self.precision.single, self.basis.drifted = False, True
         if task.may_grow and judge.crowded(residuals, task.max_iterations - self.iteration):
             self.stopped = "crowded"

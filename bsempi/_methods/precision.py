@@ -26,6 +26,14 @@ class Precision:
         self.drift = np.zeros(task.nev)
         """How wrong each wanted pair's normalized residual may be."""
 
+    def allow_start(self, task: Task) -> bool:
+        """Only a cold start is rough enough, and so far only the sites' frequencies tell of the conditioning."""
+        allowed = (
+            self.single and task.initial is None and self._norm <= _WORST_CONDITION / 10 * task.sites.lowest(1)[0][0]
+        )
+        self.drift[:] = allowed * _DRIFT / 10
+        return bool(allowed)
+
     def allow(self, residuals: Residuals) -> bool:
         """Call before each product of W."""
         theta, normalized, lengths = residuals.first(self._nev)

@@ -119,10 +119,9 @@ def from_phase_space(
                 rows[0::2, 0::2], rows[0::2, 1::2], rows[1::2, 0::2], rows[1::2, 1::2] = qq, qp, pq, pp
     order = list(labels) if split else [labels.T.ravel()]
     matrices = [Distributed(M.name, part, space.rows, False, at) for part, at in zip(parts, order, strict=True)]
-    scale = max(matrix.magnitude() for matrix in matrices)
-    if comm.any(not imaginary <= 1e-14 * scale):
+    if comm.any(imaginary) and comm.any(not imaginary <= 1e-14 * max(matrix.magnitude() for matrix in matrices)):
         raise InputError(f"{M.name} must be real, but has imaginary parts up to {comm.max(imaginary):.2e}")
-    inspection.symmetrize(matrices, scale)
+    inspection.symmetrize(matrices)
     return stored(space, [matrix.local for matrix in matrices])
 
 
@@ -153,7 +152,7 @@ class _Blocks:
     def finish(self, names: tuple[str, str], inspection: Inspection) -> StoredOperator:
         space = self.space
         matrices = [Distributed(names[at], self.pair[at], space.sites, hermitian=at == 0) for at in (0, 1)]
-        inspection.symmetrize(matrices, max(matrix.magnitude() for matrix in matrices))
+        inspection.symmetrize(matrices)
         A, B = (matrix.local for matrix in matrices)
         if self.is_sparse:
             return stored(space, [A + B, A - B] if space.split else [sparse_real_form(A, B)])

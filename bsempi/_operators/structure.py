@@ -5,10 +5,12 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .._blocks.communicator import Communicator
 from .._errors import InputError, StructureWarning
 from .._kernels.stacks import EPS
-from .symmetry import Distributed, Entry
+from .symmetry import Distributed, Entry, magnitude
 
 REPAIRABLE = 1e-4  # of the largest entry
 _ROUNDING = 1e-13  # less than this is repaired without a word
@@ -39,9 +41,14 @@ class Inspection:
         if self.comm.rank == 0:
             warnings.warn(self.notes[-1], StructureWarning, stacklevel=2)
 
-    def symmetrize(self, matrices: list[Distributed], scale: float) -> None:
-        for matrix in matrices:
-            defect = matrix.defect()
+    def symmetrize(self, matrices: list[Distributed]) -> None:
+        """Also refuses NaN and infinity, which leave a defect that is not finite."""
+        defects = [matrix.defect() for matrix in matrices]
+        # The largest entry of a definite matrix is on its diagonal, which saves a pass over a sound one.
+        scale = max(self.comm.max(magnitude(matrix.diagonal())) for matrix in matrices)
+        if not all(defect.size <= 2 * EPS * scale < np.inf for defect in defects):
+            scale = max(matrix.magnitude() for matrix in matrices)
+        for matrix, defect in zip(matrices, defects, strict=True):
             if defect.size <= 2 * EPS * scale:
                 continue
             cause, triangle = "", int(self.lower_counts)

@@ -25,14 +25,15 @@ class Entry(NamedTuple):
 
 def largest_entry(matrix: Any, row: int = 0, column: int = 0, *, above: float = 0.0) -> Entry:
     """The largest modulus and its place, counted from (row, column), if it may be above `above`."""
+    size = magnitude(matrix)
+    if not np.isfinite(size):
+        return Entry(np.inf, row, column)
+    if 1.5 * size <= above:
+        return Entry()
     if sparse.issparse(matrix):
         matrix = matrix.tocoo()
-        if not matrix.nnz:
-            return Entry()
         at = np.abs(matrix.data).argmax()
         return Entry(float(abs(matrix.data[at])), row + int(matrix.row[at]), column + int(matrix.col[at]))
-    if not matrix.size or 1.5 * magnitude(matrix) <= above:
-        return Entry()
     i, j = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
     return Entry(float(abs(matrix[i, j])), row + int(i), column + int(j))
 
@@ -60,6 +61,9 @@ class Distributed:
     def label(self, index: Any) -> Any:
         return index if self.labels is None else self.labels[index]
 
+    def diagonal(self) -> Array:
+        return np.array(self.local.diagonal(self.layout.start) if self.layout.local else [])
+
     def magnitude(self) -> float:
         """Collective, and refuses a matrix that is not finite."""
         largest = magnitude(self.local)
@@ -76,7 +80,8 @@ class Distributed:
         conjugate = self.hermitian if hermitian is None else hermitian
         worst = Entry()
         for tile, mirror, row, column in self._tiles(both_triangles=False):
-            difference = tile - (mirror.conj() if conjugate else mirror)
+            with np.errstate(invalid="ignore"):
+                difference = tile - (mirror.conj() if conjugate else mirror)
             worst = max(worst, largest_entry(difference, row, column, above=worst.size))
         size, row, column = max(self.layout.comm.collect(worst))
         return Entry(size, *sorted((int(self.label(row)), int(self.label(column))), reverse=True))

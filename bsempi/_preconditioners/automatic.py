@@ -52,12 +52,13 @@ class Automatic(Preconditioner):
     def review(self, progress: Progress) -> None:
         if len(progress.excess) - self._since <= _WINDOW + 1 or self._stage == "multigrid":
             return
-        now, before = min(progress.excess[-2:]), min(progress.excess[-_WINDOW - 2 : -_WINDOW])
-        rate = np.log(before / now) / _WINDOW if now > 1 else np.inf
+        # One slow spell is normal: it is how a level crossing looks. So the better of two windows counts.
+        now, longer = min(progress.excess[-2:]), min(2 * _WINDOW, len(progress.excess) - self._since - 2)
+        rate = max(np.log(min(progress.excess[-back - 2 : -back]) / now) / back for back in (_WINDOW, longer))
+        rate = rate if now > 1 else np.inf
         remaining = np.log(now) / rate if rate > 0 else np.inf
         late = remaining > 0.7 * progress.iterations_left
         if self._stage == "diagonal":
-            # One slow spell is normal: it is how a level crossing looks.
             saved = (min(remaining, 4 * len(progress.excess)) - 2 * _ITERATIONS_WITH_FACTOR) * self._iteration_flops
             hopeless = late and len(progress.excess) > 30 and progress.iterations_left > _ITERATIONS_WITH_FACTOR
             if remaining > 2 * _ITERATIONS_WITH_FACTOR and (hopeless or self._worth(remaining, saved)):
@@ -121,7 +122,8 @@ class Automatic(Preconditioner):
 
 def prefers_factor(replica: Replica, sites: Sites, block_size: int) -> bool:
     """Whether it is plain from the start that the diagonal will not do."""
-    if replica.operator.kind == "shell" or _off_diagonal_share(replica.operator, sites) < 0.2:
+    operator = replica.operator
+    if operator.kind == "shell" or _off_diagonal_share(operator, sites, operator.gains_from_single(block_size)) < 0.2:
         return False
     return not replica.fits() or _factor_flops(replica) < 30 * _iteration_flops(replica, block_size)
 
@@ -138,11 +140,11 @@ def _factor_flops(replica: Replica) -> float:
     return replica.cost.flops * replica.space.comm.size + forming
 
 
-def _off_diagonal_share(operator: Operator, sites: Sites) -> float:
+def _off_diagonal_share(operator: Operator, sites: Sites, single: bool) -> float:
     """How far D⁻¹Ω is from the identity on a random vector, in the norm of the site blocks D."""
     space = operator.space
     Dx = space.random(1, 17) * np.repeat(np.sqrt(sites.frequency), space.width)
     x = sites.solve(Dx)
-    error = operator.apply(x) - Dx
+    error = operator.apply(x, single=single) - Dx
     top, bottom = operator.comm.sum(space.dots(error, sites.solve(error)), space.dots(x, Dx))
     return float(np.sqrt(abs(top[0] / bottom[0])))

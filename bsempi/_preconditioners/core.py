@@ -48,11 +48,11 @@ class ShiftedCore(ShiftedDiagonal):
             rows = operator.submatrix_of_a(self._local, indices) / self._ceiling
             core = np.vstack(space.comm.collect(rows.astype(np.float32 if space.split else np.complex64)))
             values, vectors = space.comm.agreed(linalg.eigh, core, driver="evd", check_finite=False)
-        self._values, self._vectors = self._ceiling * values.astype(float), vectors[own].astype(rows.dtype)
+        self._values, self._vectors = self._ceiling * values.astype(float), vectors[own]
 
     def start(self, count: int, deflated: Array) -> Array:
         covered = np.square(np.abs(self._expand(deflated))).sum(axis=0) > 0.5
-        X = np.zeros((count, self._space.sites.local), self._vectors.dtype)
+        X = np.zeros((count, self._space.sites.local), np.result_type(self._vectors, float))
         X[:, self._local] = self._vectors[:, np.argsort(covered, kind="stable")[:count]].T
         return self._space.from_halves(X, np.zeros_like(X))
 
@@ -60,10 +60,16 @@ class ShiftedCore(ShiftedDiagonal):
         coefficients = self._expand(R)
         super().apply(R, theta, active)
         shifts, floors = self.shifts(theta, active)
-        X = coefficients / np.maximum(np.abs(self._values - shifts), floors) @ self._vectors.T
+        X = _in_single(coefficients / np.maximum(np.abs(self._values - shifts), floors), self._vectors.T)
         R[..., self._rows] = self._space.from_halves(X, self._space.halves(R.take(self._rows, axis=2))[1])
 
     def _expand(self, block: Array) -> Array:
         """The coefficients of the block's X in the core's eigenvectors."""
-        local = (self._space.halves(block.take(self._rows, axis=2))[0].conj() @ self._vectors).conj()
+        local = _in_single(self._space.halves(block.take(self._rows, axis=2))[0].conj(), self._vectors).conj()
         return self._space.comm.sum(local.view(float))[0].view(local.dtype)
+
+
+def _in_single(rows: Array, matrix: Array) -> Array:
+    """rows @ matrix, for rows of any size and a single-precision matrix."""
+    sizes = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny, keepdims=True)
+    return (rows / sizes).astype(matrix.dtype) @ matrix * sizes

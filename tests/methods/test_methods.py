@@ -89,6 +89,16 @@ def test_single_precision_directions_still_give_double_precision(real, scale, ke
     assert result.preconditioner == "shifted-core"
 
 
+def test_single_precision_is_given_up_where_it_drifts_more_than_expected(monkeypatch):
+    A, B = matrices.dominant(230, real=True)
+    exact = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
+    monkeypatch.setattr("bsempi._operators.stored.DenseOperator.gains_from_single", lambda self, pairs: True)
+    monkeypatch.setattr("bsempi._methods.precision._DRIFT", 0.0)
+    result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
+    reference.check(A, B, result)
+    assert result.iterations <= exact.iterations + 10
+
+
 @pytest.mark.parametrize("method", LOBPCG[:3])
 @pytest.mark.parametrize("nev", [2, 20])
 def test_an_ordinary_iteration_has_one_product_and_at_most_eight_reductions(method, nev):
