@@ -1,7 +1,7 @@
 """Trace minimization on the symplectic Stiefel manifold, as the paper compares with.
 
 It is a gradient method in the canonical-like metric, with Cayley steps of Barzilai–Borwein length and a non-monotone
-line search, after Son, Absil, Gao and Stykel, whom the paper cites for it.
+line search. It is compact rather than tuned.
 """
 
 import time

@@ -90,12 +90,12 @@ build_petsc_stack() {
     step tools "installing MPICH and build tools" \
         pip_ install 'mpich>=4.3,<6' 'mpi4py>=4.1,<5' 'numpy<3' 'cython>=3.1,<4' setuptools wheel patchelf
     cp "$ROOT/launch/petsc.mk" "$ENV/petsc.mk"
-    step petsc "building PETSc $PETSC_RELEASE with $SCALAR scalars (about 4 minutes on 2 cores)" \
+    step petsc "building PETSc $PETSC_RELEASE with $SCALAR scalars (about 5 minutes on 2 cores)" \
         build_package "petsc==$PETSC_RELEASE" MAKEFILES="$ENV/petsc.mk"
     # The bindings only forward calls; without optimization they compile ten times faster.
-    step petsc4py "building petsc4py (about 1 minute)" build_package "petsc4py==$PETSC_RELEASE" CFLAGS="-O0 -g0" &
+    step petsc4py "building petsc4py (about 2 minutes)" build_package "petsc4py==$PETSC_RELEASE" CFLAGS="-O0 -g0" &
     local binding=$!
-    step slepc "building SLEPc $SLEPC_RELEASE (about 1 minute)" build_package "slepc==$SLEPC_RELEASE"
+    step slepc "building SLEPc $SLEPC_RELEASE alongside" build_package "slepc==$SLEPC_RELEASE"
     wait "$binding" || exit
     step slepc4py "building slepc4py" build_package "slepc4py==$SLEPC_RELEASE" CFLAGS="-O0 -g0"
 }
@@ -115,7 +115,7 @@ has_cholmod() { [[ -f /usr/include/suitesparse/cholmod.h ]]; }
 
 install_cholmod() {
     pip_ install setuptools wheel cython &&
-        CFLAGS="-O0 -g0" CXXFLAGS="-O0 -g0" pip_ install --no-deps --no-build-isolation 'scikit-sparse>=0.4.16,<0.5'
+        CFLAGS="-O0 -g0 -Wno-incompatible-pointer-types" pip_ install --no-deps --no-build-isolation 'scikit-sparse>=0.4.16,<0.5'
 }
 
 # Sets KIND (own: the user's petsc4py; built: ours) and ENV.
@@ -167,7 +167,7 @@ set_up() {
     [[ $KIND = own ]] || build_petsc_stack
     step "packages-$key" "installing Python packages" install_requirements
     if [[ $KIND = built ]] && has_cholmod; then
-        step cholmod "building the CHOLMOD binding" install_cholmod
+        (step cholmod "building the CHOLMOD binding" install_cholmod) || say "going on with the slower SuperLU"
     elif [[ $KIND = built ]]; then
         say "libsuitesparse-dev is absent, so sparse factorizations will use the slower SuperLU"
     fi

@@ -62,6 +62,8 @@ class Communicator:
         self.rank: int = self.mpi.rank
         self.size: int = self.mpi.size
         self.ledger = Ledger()
+        self.failing = False
+        """The host's code has raised on this rank, which may be out of step there and must not call it again."""
         self._trust_ranks = True
         self._failure: Exception | None = None
         self._watchdog: threading.Timer | None = None
@@ -88,7 +90,7 @@ class Communicator:
                 "memory is free for each. Use more nodes"
             )
 
-    # Reductions. Each also spreads any failure that `foreign` has caught since the last.
+    # Reductions. Each also spreads any failure that `foreign` or `deferred` has caught since the last.
 
     def sum(self, *parts: Array | float) -> list[Array]:
         """The sums over all ranks of several real arrays, in one reduction."""
@@ -147,7 +149,7 @@ class Communicator:
         """
         answer: Any = None
         checksum = 0.0
-        with self._deferred(), machine.at_most_threads(1):  # the pools of NumPy and SciPy would spin against each other
+        with self.deferred(), machine.at_most_threads(1):  # the pools of NumPy and SciPy would spin against each other
             if self._trust_ranks or self.rank == 0:
                 answer = kernel(*args, **keywords)
             if self._trust_ranks and self.size > 1:
@@ -163,7 +165,7 @@ class Communicator:
     @contextmanager
     def together(self) -> Iterator[None]:
         """For work that does not communicate: an exception on any rank is raised on all."""
-        with self._deferred():
+        with self.deferred():
             yield
         self.sum()
 
@@ -182,20 +184,19 @@ class Communicator:
         If the other ranks never get there, because they wait for this one inside that code, the job is aborted with
         the cause.
         """
-        with self._deferred():
+        finished = False
+        with self.deferred():
             yield
-        if self._failure is not None and self._watchdog is None and self.size > 1:
+            finished = True
+        self.failing = self.failing or not finished
+        if self.failing and self._watchdog is None and self.size > 1:
             self._watchdog = threading.Timer(ABORT_SECONDS, self._abort, [self._failure])
             self._watchdog.daemon = True
             self._watchdog.start()
 
-    @property
-    def failing(self) -> bool:
-        """This rank has an exception waiting for the next reduction, and must not call the host again."""
-        return self._failure is not None
-
     @contextmanager
-    def _deferred(self) -> Iterator[None]:
+    def deferred(self) -> Iterator[None]:
+        """For work that does not communicate. The next reduction raises its exception on all ranks."""
         try:
             yield
         except Exception as error:
@@ -206,7 +207,7 @@ class Communicator:
     def _raise_everywhere(self) -> None:
         if self._watchdog is not None:
             self._watchdog.cancel()
-        mine, self._failure, self._watchdog = self._failure, None, None
+        mine, self._failure, self._watchdog, self.failing = self._failure, None, None, False
         reports = self.collect(_portable(mine))
         rank, error = next((rank, error) for rank, error in enumerate(reports) if error is not None)
         if mine is not None and type(mine) is type(error) and str(mine) == str(error):

@@ -28,7 +28,7 @@ from .spectrum import optical_properties
 from .stopping import Stopper
 
 Summary = dict[str, Any]
-EXPECTED = (InputError, NotDefiniteError, OSError)
+EXPECTED = (InputError, ArithmeticError, OSError)
 """The errors that reach every rank alike."""
 
 

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._kernels.stacks import Array
 from .._preconditioners.automatic import prefers_factor
 from . import dense
+from .convergence import meets_goals
 from .lanczos import basis_size, lanczos
 from .lobpcg import VARIANTS, lobpcg
 from .slepc import require_slepc, slepc
@@ -20,8 +22,8 @@ def run(task: Task, method: str, slepc_variant: str = "shao", prefix: str | None
     method = choose(task) if method == "auto" else method
     if method == "slepc":
         require_slepc()
-    if task.resume and task.resume.notes["method"] != "lanczos" and method not in VARIANTS:
-        method = "adaptive"  # it had taken over when the checkpoint was written
+    if task.resume:  # only the kind of method that wrote a state can continue from it
+        method = "lanczos" if task.resume.notes["method"] == "lanczos" else method if method in VARIANTS else "adaptive"
     if fills_space(task):
         return dense.dense(task)
     if method in VARIANTS:
@@ -31,11 +33,7 @@ def run(task: Task, method: str, slepc_variant: str = "shao", prefix: str | None
     else:
         found = lanczos(task) if method == "lanczos" else slepc(task, slepc_variant, prefix)
         outcome = _finish(task, method, found)
-    if outcome.stopped is None and not outcome.guarded and passed_over(task, outcome) is not None:
-        task.operator.comm.ledger.counts["missed_roots"] += 1
-        again = _iterate(_continuing(task, outcome, initial=None), method if method in VARIANTS else "adaptive")
-        return again if method in VARIANTS else replace(again, method=f"{method}, then {again.method}")
-    return outcome
+    return outcome if outcome.guarded else _look_below(task, method, outcome)
 
 
 def fills_space(task: Task) -> bool:
@@ -82,20 +80,24 @@ def _finish(task: Task, method: str, outcome: Outcome | None) -> Outcome:
     return replace(finished, method=f"{method}, then {finished.method}", guarded=guarded)
 
 
-def _continuing(task: Task, outcome: Outcome, initial: np.ndarray | None) -> Task:
+def _continuing(task: Task, outcome: Outcome, initial: Array | None) -> Task:
     limit = task.max_iterations + outcome.iterations
     return replace(task, initial=initial, resume=None, prior=outcome.history, max_iterations=limit)
 
 
-def passed_over(task: Task, outcome: Outcome) -> float | None:
-    """An eigenvalue below the highest one found that is not among them, by a deflated search from a random start.
+def _look_below(task: Task, method: str, outcome: Outcome) -> Outcome:
+    """A warm start can sit in an invariant subspace that lacks a lower root, and then converges at once."""
+    if outcome.stopped not in (None, "stagnated", "iteration limit") or not meets_goals(task, outcome.residuals):
+        return outcome
+    missed, finished = search_below(task, outcome.Z, outcome.residuals.theta)
+    if missed is None:
+        return replace(outcome, guarded=True, caveat="" if finished else "a search for lower roots did not finish")
+    task.operator.comm.ledger.counts["missed_roots"] += 1
+    again = _iterate(_continuing(task, outcome, initial=None), method if method in VARIANTS else "adaptive")
+    return replace(again, guarded=True, method=again.method if method in VARIANTS else f"{method}, then {again.method}")
 
-    A warm start can sit in an invariant subspace that lacks a lower root, and then converges at once.
-    """
-    return search_below(task, outcome.Z, outcome.residuals.theta)[0]
 
-
-def search_below(task: Task, Z: np.ndarray, theta: np.ndarray) -> tuple[float | None, bool]:
+def search_below(task: Task, Z: Array, theta: Array) -> tuple[float | None, bool]:
     """(An upper bound for a missed eigenvalue or None, whether the search came to an end)."""
     limit = float(theta.max()) * (1 - max(1e-9, 100 * task.scale.noise))
     search = replace(

@@ -87,6 +87,7 @@ class Outcome:
     history: list[Iteration] = field(default_factory=list)
     guarded: bool = True
     """The start was random and the block held spare vectors, so a root cannot easily have been passed over."""
+    caveat: str = ""
 
     @property
     def iterations(self) -> int:

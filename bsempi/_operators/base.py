@@ -20,6 +20,8 @@ class Diagonal(NamedTuple):
 
 class Operator(ABC):
     kind = "shell"
+    may_be_copied = True
+    """False where the user has said that memory is tight."""
 
     def __init__(self, space: Space, diagonal: Diagonal | None = None) -> None:
         self.space, self.comm = space, space.comm
@@ -67,7 +69,7 @@ class TammDancoff(Operator):
 
     def __init__(self, full: Operator) -> None:
         super().__init__(full.space, full.diagonal and Diagonal(full.diagonal.a, np.zeros_like(full.diagonal.b)))
-        self._full = full
+        self._full, self.may_be_copied = full, full.may_be_copied
 
     def _apply(self, block: Array, out: Array) -> None:
         both = self.space.empty(2 * len(block))

@@ -25,7 +25,7 @@ _UNSUPPORTED = 56  # PETSC_ERR_SUP
 
 def require_finite(values: Array, name: str) -> None:
     if not np.isfinite(values).all():
-        raise InputError(f"{name} returned NaN or infinity")
+        raise InputError(f"{name} gave NaN or infinity")
 
 
 def call_host(
@@ -35,8 +35,10 @@ def call_host(
     results = [np.zeros_like(block) for block in blocks]
     if comm.failing:
         return results
+    returned: Any = None
     with comm.foreign():
         returned = function(*(block.T.copy(order="F") for block in blocks), *extra)
+    with comm.deferred():  # a bad value, unlike an exception, leaves this rank in step with the others
         returned = [returned] if len(blocks) == 1 else returned
         if not isinstance(returned, (tuple, list, np.ndarray)) or len(returned) != len(blocks):
             raise InputError(f"{name} must return {len(blocks)} arrays, not {type(returned).__name__}")
@@ -112,9 +114,12 @@ class MatProduct:
 
     def _multiply(self, columns: Array) -> Array:
         comm = self.rows.comm
+        result = None
         if not comm.failing:
             with comm.foreign():
                 result = self._block(columns) if self._by_block else self._loop(columns)
+        if result is not None:
+            with comm.deferred():
                 require_finite(result, self.name)
                 return result
         return np.zeros(columns.shape, PETSc.ScalarType)
@@ -163,7 +168,7 @@ class ArrayProduct:
 
     def __call__(self, columns: Array) -> Array:
         image = (self._local @ self._rows.gather(columns).T).T
-        with self._rows.comm.foreign():
+        with self._rows.comm.deferred():
             require_finite(image, self._name)
         return np.array(image if np.iscomplexobj(columns) else image.real, columns.dtype, order="C")
 

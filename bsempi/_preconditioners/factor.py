@@ -49,7 +49,7 @@ class Replica:
         return 8 * self.cost.entries * (1 + copies + 3 * shifted)
 
     def fits(self, *, shifted: bool = False) -> bool:
-        return self.size(shifted=shifted) <= self._room
+        return self.operator.may_be_copied and self.size(shifted=shifted) <= self._room
 
 
 class Factor(Preconditioner):

@@ -203,7 +203,7 @@ def _result(problem: Problem, task: Task, options: Options, outcome: Outcome, le
     for position in np.flatnonzero(order != np.arange(len(order)))[:1]:
         outcome.Z[position:] = outcome.Z[order[position:]]
     # An interrupted run has not had its chance to find a root that the start passed over.
-    converged = convergence.meets_goals(task, residuals) and (outcome.guarded or outcome.stopped is None)
+    converged = convergence.meets_goals(task, residuals) and outcome.guarded
     reported = convergence.reported(task, residuals)
     return (WilliamsonResult if problem._symplectic else Result)(
         eigenvalues=residuals.theta,

@@ -134,7 +134,9 @@ class Problem:
 
 def build(request: Request, form: Callable[..., Form], *args: Any) -> Problem:
     with request.comm.working():
-        return Problem(form(*args, request), notes=request.inspection.notes, symplectic=form is forms.phase_space)
+        operator, ordering = form(*args, request)
+        operator.may_be_copied = request.copy
+        return Problem((operator, ordering), notes=request.inspection.notes, symplectic=form is forms.phase_space)
 
 
 def from_matrix(

@@ -17,7 +17,7 @@ def progress_line(record: Iteration) -> str:
 def reason(task: Task, outcome: Outcome, residual: float, converged: bool) -> str:
     where = f"after {outcome.iterations} iterations"
     if converged:
-        return f"converged {where}"
+        return f"converged {where}" + (f", but {outcome.caveat}" if outcome.caveat else "")
     short = f"the largest residual is {residual:.1e}, and the tolerance {task.tol:.1e}"
     if residual <= task.tol:
         short = f"the residual {residual:.1e} meets the tolerance, but is not yet small beside the eigenvalues"

@@ -89,6 +89,11 @@ def test_the_wall_time_limit():
     assert "resuming" in cli(*RUN, "--resume")["stderr"]
 
 
+def test_a_lanczos_checkpoint_is_continued_whatever_the_job_now_says():
+    cli(*RUN, "solver.method=lanczos", "solver.max_iterations=2", code=3)
+    assert cli(*RUN, "--resume")["method"].startswith("lanczos")
+
+
 def test_resume_without_a_checkpoint_says_so():
     assert "starting afresh" in cli(*RUN, "--resume")["stderr"]
 

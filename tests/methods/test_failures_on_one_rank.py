@@ -62,6 +62,13 @@ def test_in_a_shell(fault, kind):
 
 
 @pytest.mark.mpi
+def test_a_nan_from_a_does_not_keep_a_rank_from_b():
+    with expect("nan"):
+        mats = hosts.mat(A, "shell", after=saboteur("nan", 60)), hosts.mat(B, "shell")
+        bsempi.solve(bsempi.Problem.from_blocks(*mats), 3)
+
+
+@pytest.mark.mpi
 @faults
 @lobpcg_methods
 def test_in_the_preconditioner(fault, method):

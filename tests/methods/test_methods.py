@@ -68,6 +68,11 @@ def test_auto_moves_on_to_a_factor_when_the_diagonal_is_slow(real):
     assert result.preconditioner.startswith("shifted-diagonal, then factor")
 
 
+def test_auto_forms_no_matrix_where_memory_is_said_to_be_tight():
+    problem = bsempi.Problem.from_blocks(*matrices.conditioned(80, 1e6, real=True), copy=False)
+    assert bsempi.solve(problem, 3, max_iterations=60, raise_unconverged=False).preconditioner == "shifted-diagonal"
+
+
 def test_auto_stays_distributed_when_a_factor_does_not_fit(monkeypatch):
     monkeypatch.setattr("bsempi._preconditioners.factor.Replica.fits", lambda self, shifted=False: False)
     A, B = matrices.banded(200, real=True, mass=0.01)
