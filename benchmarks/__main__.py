@@ -10,6 +10,8 @@ import os
 import subprocess
 from pathlib import Path
 
+from .tables import row, say, table
+
 ROOT = Path(__file__).resolve().parents[1]
 # Forcing old BLAS kernels would slow NumPy's and not PETSc's.
 ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
@@ -44,68 +46,42 @@ def large(full):
 def limits(full):
     grid = 100 if full else 48
     runs = [launch("limits", grid, ranks=ranks, capture=True) for ranks in (1, 2)]
-    print(f"\n### hbn{grid}, 50 pairs, against the machine\n")
-    print(
-        "| Ranks | Seconds | Iterations | GEMM (Gflop/s) | Time over flops | The same, single at its own rate | Peak over A and B |"
-    )
-    print("| --- " * 7 + "|")
+    headings = "Time over flops", "The same, single at its own rate", "Peak over A and B"
+    table(f"hbn{grid}, 50 pairs, against the machine", "Ranks", "Seconds", "Iterations", "GEMM (Gflop/s)", *headings)
     for ranks, run in enumerate(runs, start=1):
-        (double, single), flops, cheap = (
-            run["rates"],
-            run["counts"]["flops"],
-            run["counts"].get("single_precision_flops", 0),
-        )
-        ratios = (
-            run["seconds"] * double / flops,
-            run["seconds"] / ((flops - cheap) / double + cheap / single),
-            run["memory"]["peak"] / run["matrix_bytes"],
-        )
-        print(
-            f"| {ranks} | {run['seconds']:.1f} | {run['iterations']} | {double / 1e9:.0f} | "
-            + " | ".join(f"{ratio:.2f}×" for ratio in ratios)
-            + " |"
-        )
+        (double, single), seconds = run["rates"], run["seconds"]
+        flops, cheap = run["counts"]["flops"], run["counts"].get("single_precision_flops", 0)
+        ideals = flops / double, (flops - cheap) / double + cheap / single
+        ratios = *(seconds / ideal for ideal in ideals), run["memory"]["peak"] / run["matrix_bytes"]
+        row(ranks, f"{seconds:.1f}", run["iterations"], f"{double / 1e9:.0f}", *(f"{ratio:.2f}×" for ratio in ratios))
     ours, gemm = runs[0]["seconds"] / runs[1]["seconds"], runs[1]["rates"][0] / runs[0]["rates"][0]
-    print(f"\nTwo ranks are {ours:.2f}× as fast as one, which is {ours / gemm:.0%} of GEMM's {gemm:.2f}×.")
-    print(
-        "Seconds by phase on one rank: "
-        + ", ".join(f"{name} {value:.1f}" for name, value in runs[0]["phases"].items()),
-        flush=True,
-    )
+    say(f"\nTwo ranks are {ours:.2f}× as fast as one, which is {ours / gemm:.0%} of GEMM's {gemm:.2f}×.")
+    say("Seconds by phase on one rank:", ", ".join(f"{name} {value:.1f}" for name, value in runs[0]["phases"].items()))
 
 
 def matrix_free(full):
     grids = (320, 1000) if full else (100, 320)
     runs = [launch("limits", grid, "--matrix-free", ranks=2, capture=True) for grid in grids]
-    print("\n### Matrix-free, 6 pairs to 1e-10, on 2 ranks\n")
-    print(
-        "| Grid | Iterations | Residual | Seconds an iteration | Peak (MB) | Working memory (blocks of [X; Y]) |\n"
-        + "| --- " * 6
-        + "|"
-    )
+    headings = "Seconds an iteration", "Peak (MB)", "Working memory (blocks of [X; Y])"
+    table("Matrix-free, 6 pairs to 1e-10, on 2 ranks", "Grid", "Iterations", "Residual", *headings)
     steps, peaks = [run["seconds"] / run["iterations"] for run in runs], [run["memory"]["peak"] for run in runs]
     for grid, run, step, peak in zip(grids, runs, steps, peaks, strict=True):
         blocks = (peak - run["memory"]["built"]) / run["block_bytes"]
-        print(
-            f"| {grid} | {run['iterations']} | {run['residual']:.0e} | {step:.2f} | {peak / 1e6:.0f} | {blocks:.1f} |"
-        )
+        row(grid, run["iterations"], f"{run['residual']:.0e}", f"{step:.2f}", f"{peak / 1e6:.0f}", f"{blocks:.1f}")
     net = [peak - run["memory"]["at_rest"] for peak, run in zip(peaks, runs, strict=True)]
-    print(
-        f"\nTime an iteration grows {steps[1] / steps[0]:.1f}×, and memory {peaks[1] / peaks[0]:.1f}× ({net[1] / net[0]:.1f}× above the idle program).",
-        flush=True,
-    )
+    say(f"\nTime an iteration grows {steps[1] / steps[0]:.1f}×.")
+    say(f"Memory grows {peaks[1] / peaks[0]:.1f}×, or {net[1] / net[0]:.1f}× above that of the idle program.")
 
 
 def traffic(full):
     runs = {ranks: launch("traffic", ranks=ranks, capture=True) for ranks in (range(1, 9) if full else (1, 2))}
-    print("\n### Traffic of a rank in one iteration of 10 pairs: reductions (kB), messages (kB)\n")
-    print("| Ranks | " + " | ".join(runs[1]) + " |\n" + "| --- " * 4 + "|")
+    table("Traffic of a rank in one iteration of 10 pairs: reductions (kB), messages (kB)", "Ranks", *runs[1])
     for ranks, run in runs.items():
         cells = (
             f"{c['reductions']} ({c['reduced_bytes'] / 1e3:.0f}), {c['messages']} ({c['exchanged_bytes'] / 1e3:.0f})"
             for c in run.values()
         )
-        print(f"| {ranks} | " + " | ".join(cells) + " |", flush=True)
+        row(ranks, *cells)
     launch("scaling_model")
 
 

@@ -1,31 +1,21 @@
-"""What the benchmarks share: clocks, tables, the public matrices and the rate of a plain GEMM."""
+"""What the benchmarks share: clocks, the public matrices and the rate of a plain GEMM."""
 
 import os
 import resource
+import sys
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 from scipy import io
 
+from .tables import say
+
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("BSEMPI_DATA", ROOT.parent / "shared" / "data"))
-
-
-def say(*words):
-    if WORLD.rank == 0:
-        print(*words, flush=True)
-
-
-def row(*cells):
-    say("| " + " | ".join(map(str, cells)) + " |")
-
-
-def table(title, *headings):
-    say(f"\n### {title}\n")
-    row(*headings)
-    row(*["---"] * len(headings))
+if WORLD.rank > 0:
+    sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
 
 
 def timed(function):

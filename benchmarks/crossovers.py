@@ -6,7 +6,8 @@ from scipy import sparse
 import bsempi
 
 from . import naphthalene
-from .common import row, table, timed
+from .common import timed
+from .tables import row, table
 
 
 def compare(name, problem, nev, methods):

@@ -10,7 +10,8 @@ import numpy as np
 
 import bsempi
 
-from .common import WORLD, gemm_rate, peak_memory, say
+from .common import WORLD, gemm_rate, peak_memory
+from .tables import say
 
 
 def main():

@@ -3,6 +3,7 @@
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from bsempi._jobs.schema import ProblemSection
 
 from . import riemannian
 from .check import Judge
-from .common import DATA, WORLD, row, say, suitesparse, table, timed
+from .common import DATA, WORLD, suitesparse, timed
+from .tables import row, say, table
 
 VARIANTS = ("c", "omega-ihl", "cihl", "adaptive")
 # The paper's name, our stand-in, the pairs wanted, and its iterations and residuals for each variant.
@@ -108,9 +110,9 @@ def run_symplectic(cases, seconds, riemannian_seconds, curves):
             for options in ({"preconditioner": preconditioner}, {"method": "lanczos"})
         ]
         answers = [(elapsed, (result.eigenvalues, *np.hsplit(result.gather(), 2))) for elapsed, result in runs]
-        answers.append(
-            timed(lambda: riemannian.minimize(M, nev, judge.residual, tol=1e-14, seconds=riemannian_seconds)[0])
-        )  # noqa: B023
+        minimize = partial(riemannian.minimize, M, nev, judge.residual, tol=1e-14, seconds=riemannian_seconds)
+        elapsed, (answer, *_) = timed(minimize)
+        answers.append((elapsed, answer))
         for (elapsed, answer), figures in zip(answers, published, strict=True):
             cells.append(f"{elapsed:.1f}, {judge.residual(*answer):.0e} ({cell(*figures)})")
         curves[f"{name}, {nev}"] = {"adaptive": runs[0][1]}, (None, None)

@@ -8,7 +8,8 @@ import numpy as np
 from bsempi._kernels import stacks
 from bsempi._methods.subspace import _small_step
 
-from .common import gemm_rate, row, say, table, timed
+from .common import gemm_rate, timed
+from .tables import row, say, table
 
 LATENCY = 2e-6  # seconds
 BANDWIDTH = 1e9  # bytes/s for each rank: a share of a node's link
@@ -42,9 +43,8 @@ def main():
             reductions = REDUCTIONS * 2 * steps * LATENCY + 2 * 8 * 10 * (2 * k) ** 2 / BANDWIDTH
             parts = (work / ranks, exchange, reductions, small)
             row(f"{n:,}, {k}", ranks, *(f"{part:.3f}" for part in parts), f"{(work + small) / ranks / sum(parts):.0%}")
-    say(
-        f"\nGEMM {double / 1e9:.0f} Gflop/s in double and {single / 1e9:.0f} in single; latency {LATENCY * 1e6:g} µs and {BANDWIDTH / 1e9:g} GB/s a rank are assumed."
-    )
+    say(f"\nGEMM runs at {double / 1e9:.0f} Gflop/s in double precision and {single / 1e9:.0f} in single.")
+    say(f"A latency of {LATENCY * 1e6:g} µs and {BANDWIDTH / 1e9:g} GB/s for each rank are assumed.")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ from bsempi._models.hbn import DenseBlocks
 
 from . import naphthalene, peers
 from .check import Judge
-from .common import WORLD, row, say, suitesparse, table, timed
+from .common import WORLD, suitesparse, timed
+from .tables import row, say, table
 
 SECONDS_FOR_REPEATS = 25
 

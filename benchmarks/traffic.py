@@ -7,7 +7,8 @@ from scipy import sparse
 
 import bsempi
 
-from .common import WORLD, say
+from .common import WORLD
+from .tables import say
 
 KEYS = ("reductions", "reduced_bytes", "messages", "exchanged_bytes")
 
