@@ -36,7 +36,7 @@ def hbn(grid):
     return blocks
 
 
-def ours(matrices, nev, tol, scale, *, method):
+def ours(matrices, nev, tol, *, method):
     if len(matrices) == 1:
         result = bsempi.williamson(*matrices, nev, tol=tol, method=method)
         return result.eigenvalues, *np.hsplit(result.gather(), 2)
@@ -50,10 +50,17 @@ def slepc_settings(nev, quick):
     return sweep[1:] if quick else sweep + [{"variant": name, "ncv": sizes[1]} for name in ("GRUNING", "PROJECTEDBSE")]
 
 
+def verdict(judge, answer):
+    if answer is None:
+        return "cut off"
+    missed = judge.missed(answer[0])
+    return f"{judge.residual(*answer):.0e}" + (f", {missed} missed" if missed else "")
+
+
 def compare(name, matrices, judge, nev, method, peer_name, peer, sweep, target, tolerances, cut_off=None):
     """`cut_off` stops the peer at that many times our time."""
     for tol in tolerances:
-        mine = partial(ours, matrices, nev, tol, None, method=method)
+        mine = partial(ours, matrices, nev, tol, method=method)
         first, answer = timed(mine)
         limit = {} if cut_off is None else {"seconds": cut_off * first}
         theirs = partial(peer, nev, tol, (judge.norm + answer[0][0], answer[0][-1]), **limit)
@@ -68,12 +75,6 @@ def compare(name, matrices, judge, nev, method, peer_name, peer, sweep, target, 
             if sum(times[1]) < SECONDS_FOR_REPEATS:
                 times[1].append(timed(partial(theirs, **best))[0])
         if WORLD.rank == 0:
-            verdicts = [
-                "cut off"
-                if found is None
-                else f"{judge.residual(*found):.0e}" + (f", {k} missed" if (k := judge.missed(found[0])) else "")
-                for found in (answer, their_answer)
-            ]
             a, b = map(np.median, times)
             ratio = f"{'> ' if their_answer is None else ''}{b / a:.1f}×"
             label = f"{peer_name} ({', '.join(str(value) for value in best.values())})"
@@ -81,10 +82,10 @@ def compare(name, matrices, judge, nev, method, peer_name, peer, sweep, target, 
                 f"{name}, {nev}",
                 f"{tol:.0e}",
                 f"`{method}` {a:.2f}",
-                verdicts[0],
+                verdict(judge, answer),
                 label,
                 f"{b:.2f}",
-                verdicts[1],
+                verdict(judge, their_answer),
                 f"**{ratio}**",
                 f"{target}×",
             )
@@ -142,7 +143,11 @@ def run_sparse(name, nev, target, quick, tolerances):
     if (M := suitesparse(name)) is not None:
         sweep = [{"ordering": "MMD_AT_PLUS_A", "ncv": factor * nev + 1} for factor in (3, 4)]
         sweep += [] if quick else [{"ordering": "COLAMD", "ncv": 4 * nev + 1}]
-        compare(name, (M,), Judge(M), nev, "auto", "SciPy", partial(peers.arpack, M), sweep, target, tolerances)
+        judge = Judge(M)
+        compare(name, (M,), judge, nev, "auto", "SciPy", partial(peers.arpack, M), sweep, target, tolerances)
+        if not quick:
+            seconds, answer = timed(partial(ours, (M,), nev, tolerances[0], method="adaptive"))
+            row(f"{name}, {nev}", f"{tolerances[0]:.0e}", f"`adaptive` {seconds:.2f}", verdict(judge, answer), *[""] * 5)
 
 
 def main():
