@@ -7,6 +7,7 @@ from itertools import pairwise
 import h5py
 import numpy as np
 import pytest
+import scipy
 from scipy import io, sparse
 
 from bsempi import InputError
@@ -41,10 +42,15 @@ def test_each_format_reads_back(tmp_path, real, name, shape):
     )
 
 
+FLAWED = (False, np.asarray, "skew-symmetric")
+
+
 @fields
 @pytest.mark.parametrize("store", [np.asarray, sparse.coo_matrix])
 @pytest.mark.parametrize("symmetry", ["symmetric", "hermitian", "skew-symmetric"])
 def test_matrix_market_symmetries(tmp_path, real, store, symmetry):
+    if np.lib.NumpyVersion(scipy.__version__) < "1.12.0" and (real, store, symmetry) == FLAWED:
+        pytest.skip("this SciPy also writes the diagonal of a complex skew array, which the format leaves out")
     half = sample(real)
     matrix = half + {"symmetric": half.T, "hermitian": half.conj().T, "skew-symmetric": -half.T}[symmetry]
     io.mmwrite(

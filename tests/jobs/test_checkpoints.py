@@ -12,6 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import bsempi
 from tests.support import hosts, matrices, processes, reference
@@ -71,6 +72,8 @@ def test_resuming_on_other_ranks_costs_at_most_five_iterations(before, after, me
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_signal_saves_and_exits_with_3(number, ranks):
+    if ranks and number == signal.SIGTERM and MPI.get_vendor()[0] == "Open MPI":
+        pytest.skip("Open MPI's mpiexec takes SIGTERM as an order to abort, with an exit code of its own")
     with processes.started(
         processes.command("-c", SLOW.format(0.3), *RUN, "checkpoint.every=0", ranks=ranks)
     ) as process:
