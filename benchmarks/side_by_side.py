@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
+from threadpoolctl import threadpool_info
 
 import bsempi
 from bsempi._models.hbn import DenseBlocks
@@ -147,7 +148,9 @@ def run_sparse(name, nev, target, quick, tolerances):
         compare(name, (M,), judge, nev, "auto", "SciPy", partial(peers.arpack, M), sweep, target, tolerances)
         if not quick:
             seconds, answer = timed(partial(ours, (M,), nev, tolerances[0], method="adaptive"))
-            row(f"{name}, {nev}", f"{tolerances[0]:.0e}", f"`adaptive` {seconds:.2f}", verdict(judge, answer), *[""] * 5)
+            row(
+                f"{name}, {nev}", f"{tolerances[0]:.0e}", f"`adaptive` {seconds:.2f}", verdict(judge, answer), *[""] * 5
+            )
 
 
 def main():
@@ -177,7 +180,8 @@ def main():
     }
     for case in args.cases:
         runs[case]()
-    say()
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    say("\nBLAS in use:", ", ".join(f"{pool['version']} {pool.get('architecture', '')}" for pool in pools))
 
 
 if __name__ == "__main__":

@@ -37,6 +37,17 @@ def thread_pools() -> Any:
     return ThreadpoolController()
 
 
+def has_small_matrix_kernels() -> bool:
+    """Whether NumPy multiplies small matrices unpacked, as OpenBLAS does with AVX-512. It gives them one thread."""
+    pools = thread_pools().select(user_api="blas").lib_controllers
+    ours = [pool for pool in pools if "numpy" in pool.filepath] or pools
+    return bool(ours) and all(
+        getattr(pool, "architecture", "") in ("SkylakeX", "Cooperlake", "SapphireRapids")
+        and pool.get_num_threads() == 1
+        for pool in ours
+    )
+
+
 @contextmanager
 def at_most_threads(threads: int) -> Iterator[None]:
     """Lowers every thread pool to `threads` for a while. A lower setting by the user or host stands."""

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._blocks.machine import has_small_matrix_kernels
 from .._blocks.space import Space
+from .._kernels import single
 from .._kernels.stacks import Array
 from .base import Diagonal, Operator
 from .products import MatProduct
@@ -65,7 +68,7 @@ class StoredOperator(Operator):
 
 class DenseOperator(StoredOperator):
     kind = "dense"
-    _single_parts: list[Array] | None = None
+    _single_products: list[Callable[[Array], Array]] | None = None
 
     def _apply(self, block: Array, out: Array) -> None:
         space = self.space
@@ -91,41 +94,18 @@ class DenseOperator(StoredOperator):
 
     def _apply_single(self, block: Array, out: Array) -> None:
         space, unit = self.space, 1.0 if 1e-15 < self.norm < 1e15 else self.norm  # within single's range
-        if self._single_parts is None and self._keeps_single_copy:
-            self._single_parts = [_to_single(self._columns(part), unit) for part in self.parts]
+        if self._single_products is None:
+            copy = single.Tiles if has_small_matrix_kernels() else single.Copy
+            form = copy if self._keeps_single_copy else single.Converting
+            self._single_products = [form(self._columns(part), unit) for part in self.parts]
         whole = space.sectors(space.rows.gather(block.astype(np.float32)))
-        for sector, (source, target) in enumerate(zip(whole, space.sectors(out), strict=True)):
-            if self._single_parts is not None:
-                target[:] = source @ self._single_parts[sector]
-            else:
-                target[:] = _converting_product(source, self._columns(self.parts[sector]), unit)
+        for product, source, target in zip(self._single_products, whole, space.sectors(out), strict=True):
+            target[:] = product(source)
         out *= unit
         self.comm.ledger.counts.update(flops=self._flops(block), single_precision_flops=self._flops(block))
 
     def release(self) -> None:
-        self._single_parts = None
-
-
-def _to_single(matrix: Array, unit: float, out: Array | None = None) -> Array:
-    out = np.empty_like(matrix, np.float32) if out is None else out
-    if unit == 1:
-        out[:] = matrix
-        return out
-    return np.multiply(matrix, 1 / unit, out=out, casting="same_kind")
-
-
-def _converting_product(source: Array, matrix: Array, unit: float) -> Array:
-    """source @ matrix, converting a tile at a time, so that a large matrix needs no second copy."""
-    product = np.zeros((len(source), matrix.shape[1]), np.float32)
-    height, width = (384, 4096) if matrix.flags.c_contiguous else (2048, 768)
-    buffer = np.empty_like(matrix[:height, :width], np.float32)
-    for j in range(0, matrix.shape[1], width):
-        for i in range(0, len(matrix), height):
-            tile = matrix[i : i + height, j : j + width]
-            product[:, j : j + width] += source[:, i : i + height] @ _to_single(
-                tile, unit, buffer[: len(tile), : tile.shape[1]]
-            )
-    return product
+        self._single_products = None
 
 
 class SparseOperator(StoredOperator):

@@ -83,10 +83,11 @@ def test_auto_stays_distributed_when_a_factor_does_not_fit(monkeypatch):
 
 @both_fields
 @pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
-@pytest.mark.parametrize("kept", [True, False], ids=["single copy", "converted in tiles"])
-def test_single_precision_directions_still_give_double_precision(real, scale, kept, monkeypatch):
+@pytest.mark.parametrize("form", ["copy", "tiles", "converting"])
+def test_single_precision_directions_still_give_double_precision(real, scale, form, monkeypatch):
     monkeypatch.setattr("bsempi._operators.stored.DenseOperator.gains_from_single", lambda self, pairs: True)
-    monkeypatch.setattr("bsempi._operators.stored._SINGLE_COPY_BYTES", 2**29 * kept)
+    monkeypatch.setattr("bsempi._operators.stored._SINGLE_COPY_BYTES", 2**29 * (form != "converting"))
+    monkeypatch.setattr("bsempi._operators.stored.has_small_matrix_kernels", lambda: form == "tiles")
     A, B = (scale * block for block in matrices.dominant(230, real=real))
     result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
     reference.check(A, B, result)

@@ -1,0 +1,80 @@
+"""Three ways to form source @ (matrix / unit) in single precision, from a matrix in double precision."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .stacks import Array
+
+
+def _to_single(matrix: Array, unit: float, out: Array) -> Array:
+    if unit == 1:
+        out[...] = matrix
+        return out
+    return np.multiply(matrix, 1 / unit, out=out, casting="same_kind")
+
+
+class Converting:
+    """Converts a tile at a time in every product, so that a large matrix needs no second copy."""
+
+    def __init__(self, matrix: Array, unit: float) -> None:
+        self._matrix, self._unit = matrix, unit
+
+    def __call__(self, source: Array) -> Array:
+        matrix = self._matrix
+        product = np.zeros((len(source), matrix.shape[1]), np.float32)
+        height, width = (384, 4096) if matrix.flags.c_contiguous else (2048, 768)
+        buffer = np.empty_like(matrix[:height, :width], np.float32)
+        for j in range(0, matrix.shape[1], width):
+            for i in range(0, len(matrix), height):
+                tile = matrix[i : i + height, j : j + width]
+                converted = _to_single(tile, self._unit, buffer[: len(tile), : tile.shape[1]])
+                product[:, j : j + width] += source[:, i : i + height] @ converted
+        return product
+
+
+class Copy:
+    def __init__(self, matrix: Array, unit: float) -> None:
+        self._matrix = _to_single(matrix, unit, np.empty_like(matrix, np.float32))
+
+    def __call__(self, source: Array) -> Array:
+        return source @ self._matrix
+
+
+class Tiles:
+    """A copy in small contiguous tiles.
+
+    GEMM first repacks its operands, which for a narrow block takes as long as the product. Some kernels skip that for
+    a product of at most 10⁶ multiplications. Without those, `Copy` is faster.
+    """
+
+    HEIGHT, WIDTH = 512, 64
+    _ROWS = 10**6 // (HEIGHT * WIDTH)
+
+    def __init__(self, matrix: Array, unit: float) -> None:
+        n, self._columns = matrix.shape
+        whole, rest = divmod(self._columns, self.WIDTH)
+        across = whole + bool(rest)
+        tiles = np.empty((n, across * self.WIDTH), np.float32)
+        self._panels = []
+        for top in range(0, n, self.HEIGHT):
+            rows = matrix[top : top + self.HEIGHT]
+            panel = tiles[top : top + self.HEIGHT].reshape(across, len(rows), self.WIDTH)
+            left = rows[:, : whole * self.WIDTH].reshape(len(rows), whole, self.WIDTH)
+            _to_single(left.swapaxes(0, 1), unit, panel[:whole])
+            if rest:
+                _to_single(rows[:, -rest:], unit, panel[-1, :, :rest])
+                panel[-1, :, rest:] = 0
+            self._panels.append(panel[:, None])
+
+    def __call__(self, source: Array) -> Array:
+        groups = max(1, -(-len(source) // self._ROWS))
+        rows, across = -(-len(source) // groups), len(self._panels[0])
+        padded = np.zeros((groups * rows, source.shape[1]), np.float32)
+        padded[: len(source)] = source
+        grouped = padded.reshape(groups, rows, source.shape[1])
+        total, term = np.zeros((2, across, groups, rows, self.WIDTH), np.float32)
+        for index, panel in enumerate(self._panels):
+            part = np.ascontiguousarray(grouped[..., index * self.HEIGHT : (index + 1) * self.HEIGHT])
+            total += np.matmul(part, panel, out=term)
+        return np.moveaxis(total, 0, 2).reshape(groups * rows, across * self.WIDTH)[: len(source), : self._columns]
