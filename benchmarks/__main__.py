@@ -45,7 +45,9 @@ def large(full):
 
 def limits(full):
     grid = 100 if full else 48
-    runs = [launch("limits", grid, ranks=ranks, capture=True) for ranks in (1, 2)]
+    turns = [[launch("limits", grid, ranks=ranks, capture=True) for ranks in (1, 2)] for _ in range(3)]
+    # Of each three, the median by time relative to its own GEMM.
+    runs = [sorted(three, key=lambda run: run["seconds"] * run["rates"][0])[1] for three in zip(*turns, strict=True)]
     headings = "Time over flops", "The same, single at its own rate", "Peak over A and B"
     table(f"hbn{grid}, 50 pairs, against the machine", "Ranks", "Seconds", "Iterations", "GEMM (Gflop/s)", *headings)
     for ranks, run in enumerate(runs, start=1):

@@ -17,20 +17,29 @@ def _to_single(matrix: Array, unit: float, out: Array) -> Array:
 class Converting:
     """Converts a tile at a time in every product, so that a large matrix needs no second copy."""
 
+    HEIGHT, WIDTH = 384, 4096
+
     def __init__(self, matrix: Array, unit: float) -> None:
         self._matrix, self._unit = matrix, unit
 
     def __call__(self, source: Array) -> Array:
-        matrix = self._matrix
-        product = np.zeros((len(source), matrix.shape[1]), np.float32)
-        height, width = (384, 4096) if matrix.flags.c_contiguous else (2048, 768)
-        buffer = np.empty_like(matrix[:height, :width], np.float32)
-        for j in range(0, matrix.shape[1], width):
-            for i in range(0, len(matrix), height):
-                tile = matrix[i : i + height, j : j + width]
-                converted = _to_single(tile, self._unit, buffer[: len(tile), : tile.shape[1]])
-                product[:, j : j + width] += source[:, i : i + height] @ converted
-        return product
+        by_rows = self._matrix.flags.c_contiguous
+        stored = self._matrix if by_rows else self._matrix.T
+        # Each tile is read in long runs of memory, and reaches BLAS untransposed.
+        total = np.zeros((len(source), stored.shape[1]) if by_rows else (len(stored), len(source)), np.float32)
+        buffer = np.empty(stored[: self.HEIGHT, : self.WIDTH].shape, np.float32)
+        for left in range(0, stored.shape[1], self.WIDTH):
+            columns = slice(left, left + self.WIDTH)
+            factor = source if by_rows else np.ascontiguousarray(source[:, columns].T)
+            for top in range(0, len(stored), self.HEIGHT):
+                rows = slice(top, top + self.HEIGHT)
+                tile = stored[rows, columns]
+                tile = _to_single(tile, self._unit, buffer[: len(tile), : tile.shape[1]])
+                if by_rows:
+                    total[:, columns] += factor[:, rows] @ tile
+                else:
+                    total[rows] += tile @ factor
+        return total if by_rows else total.T
 
 
 class Copy:

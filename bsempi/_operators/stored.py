@@ -92,12 +92,15 @@ class DenseOperator(StoredOperator):
     def _keeps_single_copy(self) -> bool:
         return 4 * self.entries <= _SINGLE_COPY_BYTES
 
+    def _single_product(self, columns: Array, unit: float) -> Callable[[Array], Array]:
+        if not self._keeps_single_copy:  # this one is faster in Fortran order
+            return single.Converting(columns.T if self.comm.size == 1 else columns, unit)
+        return (single.Tiles if has_small_matrix_kernels() else single.Copy)(columns, unit)
+
     def _apply_single(self, block: Array, out: Array) -> None:
         space, unit = self.space, 1.0 if 1e-15 < self.norm < 1e15 else self.norm  # within single's range
         if self._single_products is None:
-            copy = single.Tiles if has_small_matrix_kernels() else single.Copy
-            form = copy if self._keeps_single_copy else single.Converting
-            self._single_products = [form(self._columns(part), unit) for part in self.parts]
+            self._single_products = [self._single_product(self._columns(part), unit) for part in self.parts]
         whole = space.sectors(space.rows.gather(block.astype(np.float32)))
         for product, source, target in zip(self._single_products, whole, space.sectors(out), strict=True):
             target[:] = product(source)
