@@ -9,10 +9,10 @@ from typing import Any
 from .._blocks.communicator import Communicator
 from .._blocks.machine import readable_size
 from .._errors import InputError
-from .._jobs import inspection, jobfile
+from .._jobs import inspection, jobfile, results
 from .._jobs.environment import versions
 from .._jobs.progress import Progress
-from .._jobs.runner import Runner
+from .._jobs.runner import EXPECTED, Runner
 from .._jobs.stopping import Stopper
 from .arguments import PROBLEM_FLAGS, SOLVER_FLAGS
 
@@ -77,7 +77,32 @@ def plot(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
 
 
 def verify(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
-    found = inspection.verify_stored(comm, args.directory, args.tol)
+    cases = comm.on_root(lambda: results.listed_cases(args.directory))
+    if not cases:
+        return _verify_one(comm, args.directory, args.tol)
+    reports, texts = [], []
+    for name, error in cases.items():
+        report, text = _unverified(error) if error else _verify_case(comm, args.directory / name, args.tol)
+        reports.append(report | {"name": name})
+        texts.append(f"{name}\n{text}")
+    passed = all(report["passed"] for report in reports)
+    return {"passed": passed, "cases": reports, "exit_code": int(not passed)}, "\n\n".join(texts)
+
+
+def _unverified(reason: str) -> Report:
+    message = f"FAILED: {reason}"
+    return {"passed": False, "message": message, "exit_code": 1}, message
+
+
+def _verify_case(comm: Communicator, location: Path, tol: float | None) -> Report:
+    try:
+        return _verify_one(comm, location, tol)
+    except EXPECTED as error:
+        return _unverified(str(error))
+
+
+def _verify_one(comm: Communicator, location: Path, tol: float | None) -> Report:
+    found = inspection.verify_stored(comm, location, tol)
     bounds = [bound if bound < float("inf") else None for bound in found.error_bounds.tolist()]
     report = vars(found) | {
         "residuals": found.residuals.tolist(),

@@ -57,7 +57,6 @@ def verify_stored(comm: Communicator, location: Path, tol: float | None) -> Veri
         warnings.simplefilter("ignore", StructureWarning)
         problem = source.load(comm).problem
     options = {key: stored.summary["options"][key] for key in ("tol", "criterion", "tamm_dancoff")}
+    options |= {} if tol is None else {"tol": tol}
     Z = results.load_block(path, problem)
-    return check(
-        problem, np.asarray(stored.eigenvalues), Z, options | ({"tol": tol} if tol else {}), Extras(options_prefix=None)
-    )
+    return check(problem, np.asarray(stored.eigenvalues), Z, options, Extras(options_prefix=None))

@@ -18,9 +18,9 @@ _BLUE, _RED, _GREY = "#1f5fa8", "#c0392b", "#777777"
 
 def plot_folder(location: Path) -> list[Path]:
     """Draws plot.png beside each result in a job's folder."""
-    paths = [results.result_path(location)]
-    paths = paths if paths[0].exists() else sorted(location.glob(f"*/{results.RESULT}"))
-    if not paths:
+    cases = results.listed_cases(location)
+    folders = [location / name for name, error in cases.items() if not error] if cases else [location]
+    if not (paths := list(filter(Path.exists, map(results.result_path, folders)))):
         raise InputError(f"{location} holds no {results.RESULT}")
     for path in paths:
         with storage.atomic(path.with_name("plot.png")) as stream:

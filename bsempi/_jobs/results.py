@@ -149,6 +149,17 @@ def write_tables(comm: Communicator, directory: Path) -> None:
     comm.on_root(write_all)
 
 
+def listed_cases(location: Path) -> dict[str, str | None]:
+    """The cases of a list or sweep, each with its error or None. Empty for a single problem.
+
+    The summary decides, because the folder may also hold results of an earlier job.
+    """
+    if not (path := location / SUMMARY).is_file():
+        return {}
+    with reading(path):
+        return {case["name"]: case.get("error") for case in json.loads(path.read_bytes()).get("cases", [])}
+
+
 def write_summary(directory: Path, summary: dict[str, Any]) -> None:
     storage.write_text(directory / SUMMARY, json.dumps(summary, indent=2) + "\n")
 

@@ -98,9 +98,23 @@ def test_a_list_warm_starts_and_outlives_a_failure(folder):
     assert "absent.npy" in lost["error"]
     assert last["converged"]
     reference.check(A * (1 + 1e-9), B, bsempi.load_result("out/job/002"))
+    assert [case["passed"] for case in cli("verify", "out/job", code=1, ranks=2)["cases"]] == [True, True, False, True]
     shutil.copy("A.npy", "absent.npy")
     assert cli("run", "job.yaml", "--resume")["stderr"].count("already holds the converged result") == 3
     assert len(cli("plot", "out/job")["files"]) == 4
+    assert cli("verify", "out/job")["passed"]
+    os.remove("near.npy")
+    assert "near.npy" in cli("verify", "out/job", code=1)["cases"][1]["message"]
+
+
+def test_results_left_by_an_earlier_job_are_not_taken_for_this_one(folder):
+    job = "problem: {}\nsolver: {{nev: 2}}\noutput: {{overwrite: true}}\n"
+    good, lost = "{a: A.npy, b: B.npy}", "{a: absent.npy, b: B.npy}"
+    for problem, code in ((good, 0), (f"[{good}, {good}, {good}]", 0), (f"[{good}, {lost}]", 2)):
+        (folder / "job.yaml").write_text(job.format(problem))
+        cli("run", "job.yaml", code=code)
+    assert cli("plot", "out/job")["files"] == ["out/job/001/plot.png"]
+    assert [case["passed"] for case in cli("verify", "out/job", code=1)["cases"]] == [True, False]
 
 
 def test_oscillator_strengths_meet_the_sum_rule_and_are_drawn(folder):
