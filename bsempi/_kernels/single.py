@@ -43,11 +43,15 @@ class Converting:
 
 
 class Copy:
+    """A plain copy. The AVX2 kernels take four vectors at a time, and are slower for a remainder than for four more."""
+
     def __init__(self, matrix: Array, unit: float) -> None:
         self._matrix = _to_single(matrix, unit, np.empty_like(matrix, np.float32))
 
     def __call__(self, source: Array) -> Array:
-        return source @ self._matrix
+        padded = np.zeros((len(source) + -len(source) % 4, source.shape[1]), np.float32)
+        padded[: len(source)] = source
+        return (padded @ self._matrix)[: len(source)]
 
 
 class Tiles:
