@@ -104,6 +104,8 @@ class _Run:
         try:
             basis.advance(G, K, active, indefinite=self.indefinite, ihl=variant.ihl, precise=precise)
             self.breakdowns = 0
+            if self.precision.spoiled_by(basis.growth):
+                self._trouble()
         except Breakdown:
             self.breakdowns += 1
             self.precision.single = False

@@ -16,6 +16,7 @@ from .task import Task
 
 _DRIFT = 2e-6  # of the largest residual since the last exact product
 _WORST_CONDITION = 300.0  # ‖Ω‖‖z‖²/θ, beyond which single precision would blur the Ritz values
+_WORST_GROWTH = 10.0  # of the rounding of ΩW in one update, which _DRIFT still covers
 
 
 class Precision:
@@ -41,6 +42,10 @@ class Precision:
         if self.single:
             self.drift = np.maximum(self.drift, _DRIFT * normalized)
         return self.single
+
+    def spoiled_by(self, growth: float) -> bool:
+        """A C_n-orthonormal basis can be nearly dependent, and its update then magnifies the errors of ΩP."""
+        return self.single and growth > _WORST_GROWTH
 
     def waiting(self, residuals: Residuals, goals: Array) -> Array:
         """The wanted pairs that cannot improve until their products are renewed."""

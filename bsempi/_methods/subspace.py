@@ -39,6 +39,8 @@ class Subspace:
         """[Z, P] is C_n-orthonormal."""
         self.loss = 0.0
         """What the probe last found of its loss of C_n-orthogonality."""
+        self.growth = 1.0
+        """By how much the last update magnified the errors of the carried products."""
         self.drifted = False
         """The carried products are off by enough to matter."""
         self._drift = 0.0  # this rank's part of the probe's squared error, until the next reduction
@@ -198,6 +200,8 @@ class Subspace:
         self.energies = np.concatenate([self.theta, directions.energies])
         self.K = stacks.block_diagonal(stacks.unit_skew(k, space.sector_count), directions.K)
         self.indefinite = indefinite and not directions.neutral
+        without_cancellation = np.einsum("si,sij->sj", stacks.diagonal(G), np.square(coefficients))
+        self.growth = float(np.sqrt((without_cancellation / per_column(self.energies, space.sector_count)).max()))
 
     def absorb_directions(self) -> None:
         """Counts P as a part of W, for the variant that has no IHL update to keep it orthogonal."""

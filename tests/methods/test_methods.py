@@ -95,6 +95,18 @@ def test_single_precision_directions_still_give_double_precision(real, scale, fo
     assert result.preconditioner == "shifted-core"
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_adaptive_leaves_a_basis_that_magnifies_single_precision_errors(seed, monkeypatch):
+    monkeypatch.setattr("bsempi._operators.stored.DenseOperator.gains_from_single", lambda self, pairs: True)
+    E = np.random.default_rng(seed).standard_normal((2, 400, 400))
+    E, B = 0.1 * (E + E.swapaxes(1, 2)) / np.sqrt(800)
+    A = np.diag(np.geomspace(1, 30, 400)) + E
+    result, definite = (bsempi.solve(bsempi.Problem.from_blocks(A, B), 30, method=m) for m in ("adaptive", "omega-ihl"))
+    reference.check(A, B, result)
+    assert result.counts["refreshes"] == 0
+    assert result.iterations <= definite.iterations + 1
+
+
 def test_single_precision_is_given_up_where_it_drifts_more_than_expected(monkeypatch):
     A, B = matrices.dominant(230, real=True)
     exact = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
