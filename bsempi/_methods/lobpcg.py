@@ -119,7 +119,12 @@ class _Run:
             self.indefinite = False
 
     def _precise(self, residuals: Residuals) -> bool:
-        """Whether a residual is near the error that a plain Rayleigh–Ritz step leaves, and its goal is too."""
+        """Whether a residual is near the error that a plain Rayleigh–Ritz step leaves, and its goal is too.
+
+        One ill-conditioned step can leave far more in the Gram entries that are taken as known. That shows as a stall.
+        """
+        if self.judge.struggling():
+            return True
         theta, normalized, lengths = wanted = residuals.first(self.task.nev)
         error = self.task.scale.noise * theta[-1] / theta[0] * lengths.max()
         return bool((np.maximum(normalized / 100, convergence.goals(self.task, wanted)) < 300 * error).any())

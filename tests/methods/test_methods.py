@@ -1,10 +1,13 @@
 """Every method and preconditioner against LAPACK, and what an iteration may cost."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import bsempi
+from bsempi._methods.subspace import Subspace
 from bsempi._solver.options import PRECONDITIONERS
 from tests.support import hosts, matrices, reference
 from tests.support.hosts import both_fields
@@ -105,6 +108,23 @@ def test_adaptive_leaves_a_basis_that_magnifies_single_precision_errors(seed, mo
     reference.check(A, B, result)
     assert result.counts["refreshes"] == 0
     assert result.iterations <= definite.iterations + 1
+
+
+@both_fields
+@pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl"])
+def test_an_early_error_in_the_known_gram_entries_does_not_stall_the_iteration(real, method, monkeypatch):
+    A, B = matrices.dominant(120, real=real)
+    problem = bsempi.Problem.from_blocks(A, B)
+    exact, project, calls = bsempi.solve(problem, 6, method=method), Subspace.project, count()
+
+    def project_badly_once(self, *, precise):
+        G, K = project(self, precise=precise)
+        return G + 1e-9 * (next(calls) == 3) * np.cos(np.add.outer(*[np.arange(G.shape[1])] * 2)), K
+
+    monkeypatch.setattr(Subspace, "project", project_badly_once)
+    result = bsempi.solve(problem, 6, method=method)
+    reference.check(A, B, result)
+    assert result.iterations <= exact.iterations + 10
 
 
 def test_single_precision_is_given_up_where_it_drifts_more_than_expected(monkeypatch):
