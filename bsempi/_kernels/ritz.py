@@ -67,11 +67,13 @@ def rayleigh_ritz(G: Array, K: Array, count: int, *, refine: bool = False) -> Ri
     Z = V[:, :, :columns] * np.sqrt(per_column(theta, len(G)))
     if refine:
         theta, Z = _refine(G, K, V, sigma, count)
-    return Ritz(theta, Z, V[:, :, columns:], sigma[count:])
+        # A cluster that `count` cuts has been rotated as a whole, and the rest must stay orthogonal to Z.
+        V[:, :, : Z.shape[2]], sigma[: len(theta)] = Z / np.sqrt(per_column(theta, len(G))), 1 / theta
+    return Ritz(theta[:count], Z[:, :, :columns], V[:, :, columns:], sigma[count:])
 
 
 def _refine(G: Array, K: Array, V: Array, sigma: Array, count: int) -> tuple[Array, Array]:
-    """One Newton step on the lowest pairs of V.
+    """One Newton step on the lowest `count` pairs of V, and on the rest of their last cluster.
 
     The decomposition errs by a multiple of u·σ₁ in every pair, which grows with the size of the problem and is large
     beside a small σ. The residual of the small problem is computed more accurately than that.
@@ -95,10 +97,9 @@ def _refine(G: Array, K: Array, V: Array, sigma: Array, count: int) -> tuple[Arr
         part = slice(start * w, stop * w)
         if stop - start > 1 and (inner := rayleigh_ritz(GZ[:, part, part], KZ[:, part, part], int(stop - start))):
             Z[:, :, part] = Z[:, :, part] @ inner.Z
-    Z = Z[:, :, : count * w]
     Z = Z @ gram_schmidt(skew_congruence(K, Z))
     energies = np.einsum("sij,sij->j", Z, G @ Z)
-    return energies.reshape(count, w).sum(axis=1) / 2, Z
+    return energies.reshape(count_all, w).sum(axis=1) / 2, Z
 
 
 def ihl_directions(G: Array, ritz: Ritz, active: Array, *, indefinite: bool) -> Directions:

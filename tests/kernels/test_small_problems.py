@@ -68,6 +68,16 @@ def test_refinement_recovers_the_pairs_far_above_a_soft_one(s):
     assert abs(G @ Z - stacks.skew_right(K @ Z[::-1]) * stacks.per_column(theta, s)).max() < 2e-14
 
 
+@sectors
+def test_refinement_keeps_the_rest_of_a_cut_cluster_orthogonal(s):
+    G, K = pencil(s, np.array([1, 2, 2, 2, 2, 2, 3, 4.0]))
+    ritz = rayleigh_ritz(G, K, 3, refine=True)
+    V = np.concatenate([ritz.Z / np.sqrt(stacks.per_column(ritz.theta, s)), ritz.rest], axis=2)
+    sigma = stacks.per_column(np.concatenate([1 / ritz.theta, ritz.rest_sigma]), s)
+    np.testing.assert_allclose(stacks.congruence(G, V), stacks.identity(8, s), atol=1e-12)
+    np.testing.assert_allclose(stacks.skew_congruence(K, V), stacks.unit_skew(8, s) * sigma, atol=1e-12)
+
+
 def test_an_indefinite_projection_has_no_ritz_pairs():
     assert rayleigh_ritz(*pencil(1, np.array([1, -2.0, 3])), 1) is None
 
