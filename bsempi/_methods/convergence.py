@@ -85,7 +85,9 @@ class Judge:
         return self.excess[-1] <= min(self.excess)
 
     def struggling(self) -> bool:
-        return self._flat(2, 0.8) and self.largest[-1] < 1e-5
+        """Slow near the end, or at a standstill. Early on, slow spells are normal."""
+        last = self.largest[-4:]
+        return (self._flat(2, 0.8) and last[-1] < 1e-5) or (len(last) == 4 and max(last) < 1.02 * min(last))
 
     def stalled(self) -> bool:
         """No progress for a while at the level of rounding, or for long with the Ritz values at rest."""

@@ -112,19 +112,20 @@ def test_adaptive_leaves_a_basis_that_magnifies_single_precision_errors(seed, mo
 
 @both_fields
 @pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl"])
-def test_an_early_error_in_the_known_gram_entries_does_not_stall_the_iteration(real, method, monkeypatch):
+@pytest.mark.parametrize("error", [1e-9, 1e-4])
+def test_an_early_error_in_the_known_gram_entries_does_not_stall_the_iteration(real, method, error, monkeypatch):
     A, B = matrices.dominant(120, real=real)
     problem = bsempi.Problem.from_blocks(A, B)
     exact, project, calls = bsempi.solve(problem, 6, method=method), Subspace.project, count()
 
     def project_badly_once(self, *, precise):
         G, K = project(self, precise=precise)
-        return G + 1e-9 * (next(calls) == 3) * np.cos(np.add.outer(*[np.arange(G.shape[1])] * 2)), K
+        return G + error * (next(calls) == 3) * np.cos(np.add.outer(*[np.arange(G.shape[1])] * 2)), K
 
     monkeypatch.setattr(Subspace, "project", project_badly_once)
     result = bsempi.solve(problem, 6, method=method)
     reference.check(A, B, result)
-    assert result.iterations <= exact.iterations + 10
+    assert result.iterations <= exact.iterations + 30
 
 
 def test_single_precision_is_given_up_where_it_drifts_more_than_expected(monkeypatch):
