@@ -38,6 +38,17 @@ def meets_goals(task: Task, residuals: Residuals, margin: float = 1.0) -> bool:
     return bool((wanted.normalized <= margin * goals(task, wanted)).all())
 
 
+def excess(task: Task, residuals: Residuals) -> float:
+    """How many times its goal the worst wanted pair's residual is."""
+    wanted = residuals.first(task.nev)
+    return float((np.maximum(wanted.normalized, task.scale.noise) / goals(task, wanted)).max())
+
+
+def attainable(task: Task, residuals: Residuals) -> bool:
+    """Whether the goals lie above the error of a product."""
+    return bool(goals(task, residuals.first(task.nev)).min() > 2 * task.scale.noise)
+
+
 def record(task: Task, iteration: int, residuals: Residuals, inner_product: str) -> Iteration:
     wanted = residuals.first(task.nev)
     values, done = reported(task, wanted), wanted.normalized <= goals(task, wanted)
@@ -56,8 +67,7 @@ class Judge:
 
     def note(self, residuals: Residuals) -> None:
         wanted = residuals.first(self._task.nev)
-        floored = np.maximum(wanted.normalized, self._task.scale.noise)
-        self.excess.append(float((floored / goals(self._task, wanted)).max()))
+        self.excess.append(excess(self._task, wanted))
         self.largest.append(float(wanted.normalized.max()))
         self.traces.append(float(np.log(wanted.theta).sum()))
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels.stacks import Array
 from .._preconditioners.automatic import prefers_factor
 from . import dense
-from .convergence import meets_goals
+from .convergence import attainable, excess, meets_goals
 from .lanczos import basis_size, lanczos
 from .lobpcg import VARIANTS, lobpcg
 from .slepc import require_slepc, slepc
@@ -59,6 +59,25 @@ def choose(task: Task) -> str:
 
 
 def _iterate(task: Task, method: str) -> Outcome:
+    """LOBPCG, and again from the default start where a given one stalls.
+
+    From a nearly converged start the residuals can rest or rise until the spare vectors and the preconditioner have
+    caught up. So close to rounding, that looks like the attainable accuracy.
+    """
+    first = _grow(task, method)
+    if task.initial is None or first.stopped != "stagnated" or not attainable(task, first.residuals):
+        return first
+    if first.iterations >= task.max_iterations:
+        return replace(first, stopped="iteration limit")
+    task.operator.comm.ledger.counts["cold_restarts"] += 1
+    again = _grow(replace(task, initial=None, resume=None, prior=first.history), method)
+    worse = excess(task, again.residuals) > excess(task, first.residuals)
+    if worse and again.stopped in ("stagnated", "iteration limit"):
+        return replace(again, Z=first.Z, residuals=first.residuals, guarded=first.guarded)
+    return again
+
+
+def _grow(task: Task, method: str) -> Outcome:
     """LOBPCG, with a larger block whenever a cluster crosses the edge of this one."""
     while (outcome := lobpcg(task, method)).stopped == "crowded":
         task.operator.comm.ledger.counts["block_enlargements"] += 1

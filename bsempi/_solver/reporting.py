@@ -28,7 +28,7 @@ def reason(task: Task, outcome: Outcome, residual: float, converged: bool) -> st
         )
     if outcome.stopped != "stagnated":
         return f"stopped by {outcome.stopped} {where}: {short}"
-    if outcome.residuals.normalized.max() < 1000 * task.scale.noise:
+    if outcome.residuals.normalized.max() < (10 if len(task.deflated) else 1000) * task.scale.noise:
         cause = f"Products with Ω are only accurate to about {task.scale.noise:.0e}"
     elif len(task.deflated):
         cause = "The deflated pairs may be less accurate than the tolerance"

@@ -134,6 +134,16 @@ def test_any_start_leads_to_the_lowest_pairs(method, real, kind):
 
 
 @lobpcg_methods
+@both_fields
+def test_a_nearly_converged_start_does_not_pass_for_the_attainable_accuracy(method, real):
+    A, B = matrices.banded(160, real=real, coupling=0.9, mass=3e-3)
+    values, (X, Y) = reference.eigenvalues(A, B), solve(A, B, 30, method="dense").gather()
+    # An error along the next eigenvectors has a small residual, and the diagonal removes it only slowly.
+    mixed = np.concatenate([[1], 1e-14 / (values[1:30] - values[0])])[:, None]
+    reference.check(A, B, solve(A, B, 1, "shell", method=method, initial=(X @ mixed, Y @ mixed)), rtol=1e-9)
+
+
+@lobpcg_methods
 @pytest.mark.parametrize("kept", [0, 1, 2], ids=["zero", "all rows lost but few", "half the rows"])
 def test_a_singular_preconditioner_recovers_or_says_so(method, kept):
     A, B = matrices.dominant(60, **FIELD)
