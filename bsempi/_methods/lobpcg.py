@@ -59,7 +59,7 @@ class _Run:
         self.variant = VARIANTS[self.method]
         self.ledger = self.task.operator.comm.ledger
         self.preconditioner = self.task.make_preconditioner(self.task)
-        self.precision = Precision(self.task)
+        self.precision = Precision(self.task, allowed=self.variant.adaptive or not self.variant.indefinite)
         self.judge = convergence.Judge(self.task)
         self.history: list[Iteration] = list(self.task.prior)
         self.iteration = self.history[-1].iteration + 1 if self.history else 0

@@ -20,9 +20,10 @@ _WORST_GROWTH = 10.0  # of the rounding of ΩW in one update, which _DRIFT still
 
 
 class Precision:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, *, allowed: bool) -> None:
+        """Not `allowed` for a variant that cannot leave the C_n inner product: see `spoiled_by`."""
         self._nev, self._norm = task.nev, task.scale.norm
-        self.single = task.operator.gains_from_single(task.block_size)
+        self.single = allowed and task.operator.gains_from_single(task.block_size)
         """The next product may be in single precision. Once false, it stays so."""
         self.drift = np.zeros(task.nev)
         """How wrong each wanted pair's normalized residual may be."""

@@ -110,6 +110,15 @@ def test_adaptive_leaves_a_basis_that_magnifies_single_precision_errors(seed, mo
     assert result.iterations <= definite.iterations + 1
 
 
+@pytest.mark.parametrize("method", LOBPCG)
+def test_variants_that_stay_in_the_indefinite_product_stay_in_double_precision(method, monkeypatch):
+    monkeypatch.setattr("bsempi._operators.stored.DenseOperator.gains_from_single", lambda self, pairs: True)
+    A, B = matrices.dominant(150, real=True)
+    result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 5, method=method)
+    reference.check(A, B, result)
+    assert ("renewals" in result.counts) == (method in ("adaptive", "omega-ihl"))
+
+
 @both_fields
 @pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl"])
 @pytest.mark.parametrize("error", [1e-9, 1e-4])
