@@ -101,11 +101,13 @@ class Judge:
 
     def stalled(self) -> bool:
         """No progress for a while at the level of rounding, or for long with the Ritz values at rest."""
-        if self.largest[-1] < 30 * self._task.scale.noise and self._flat(5, 0.9):
+        patience = 1 + len(self.excess) // 100  # a slow run has longer slow spells
+        if self.largest[-1] < 30 * self._task.scale.noise and self._flat(5 * patience, 0.9):
             return True
-        if self.near_rounding and self._flat(15, 0.9):
+        if self.near_rounding and self._flat(15 * patience, 0.9):
             return True
-        return self._flat(40, 0.99) and self.traces[-41] - self.traces[-1] < 100 * self._task.scale.noise
+        window = 40 * patience
+        return self._flat(window, 0.99) and self.traces[-window - 1] - self.traces[-1] < 100 * self._task.scale.noise
 
     def _flat(self, window: int, factor: float) -> bool:
         return len(self.excess) > window and min(self.excess[-window:]) > factor * min(self.excess[:-window])

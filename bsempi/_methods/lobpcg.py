@@ -35,6 +35,8 @@ VARIANTS = {
     "omega-ihl": Variant(indefinite=False, ihl=True),
     "c": Variant(indefinite=True, ihl=False),
 }
+# The iterations after which P is dropped, as in nonlinear conjugate gradients. Each loses the Krylov space, so few do.
+_RESTARTS = frozenset(20 * 3**j for j in range(8))
 
 
 def lobpcg(task: Task, method: str) -> Outcome:
@@ -110,8 +112,11 @@ class _Run:
             self.breakdowns += 1
             self.precision.single = False
             self._trouble()
-            basis.restart()
+            basis.drop_directions()
+            basis.refresh()
         self.iteration += 1
+        if self.iteration in _RESTARTS:
+            basis.drop_directions()
 
     def _trouble(self) -> None:
         """Algorithm 2."""

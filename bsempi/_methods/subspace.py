@@ -208,11 +208,9 @@ class Subspace:
         self.w, self.p = self.w + self.p, 0
         self._forget_directions()
 
-    def restart(self) -> None:
-        """Drops P, and renews the products."""
+    def drop_directions(self) -> None:
         self.p = self.w = 0
         self._forget_directions()
-        self.refresh()
 
     def _forget_directions(self) -> None:
         self.energies, self.K = self.theta, stacks.unit_skew(self.k, self.space.sector_count)
