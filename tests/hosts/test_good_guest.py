@@ -1,7 +1,7 @@
 """What a host process may rely on."""
 
+import platform
 import re
-import sys
 
 import pytest
 
@@ -41,7 +41,7 @@ def test_importing_takes_nothing_and_our_phases_are_logged():
 
 
 MANY = """
-import os, bsempi
+import ctypes, os, bsempi
 from tests.support import hosts, matrices
 
 A, B = matrices.banded(300, real=not hosts.COMPLEX_BUILD, mass=1)
@@ -55,13 +55,14 @@ for count in range(200):
     if count % 2:
         hosts.PETSc.garbage_cleanup(comm)
         comm.Free()
+    ctypes.CDLL(None).malloc_trim(0)  # holes in the heap stay resident otherwise, and can add a few MB at any time
     sizes.append(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
-growth = min(sizes[-20:]) - max(sizes[20:50])
+growth = min(sizes[-20:]) - min(sizes[30:50])
 assert growth < 2e6, growth
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs /proc and malloc_trim")
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_200_solves_do_not_grow_memory(ranks):
     done = processes.python("-c", MANY, ranks=ranks, cwd=ROOT)
