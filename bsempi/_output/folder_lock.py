@@ -1,8 +1,9 @@
 """One job at a time in an output folder, on any file system, and no lock that outlives a killed job.
 
-The claim is a file, created exclusively, which is atomic on NFS too. Its owner shows that it lives in two ways. It
-holds a `flock`, which the kernel drops when it dies. And it touches the file, because many cluster file systems have no
-such locks, or keep them within a node. No two clocks are ever compared.
+The claim is a file, created exclusively, which is atomic on NFS too. Its owner shows that it lives in two ways. On its
+own node it holds a `flock`, which the kernel drops when it dies. Other nodes go by its heartbeat alone, because a
+cluster file system may have no such locks, keep them within a node, or hold them long after a node has died. No two
+clocks are ever compared.
 """
 
 from __future__ import annotations
@@ -11,13 +12,13 @@ import fcntl
 import json
 import os
 import socket
-import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from .._errors import InputError
+from .heartbeat import Heartbeat
 
 NAME = ".lock"
 _BEAT_SECONDS = 1.0
@@ -26,12 +27,13 @@ _ATTEMPTS = 3
 
 
 class FolderTakenError(InputError):
-    pass
+    """The output folder belongs to another job, or holds its results."""
 
 
 class FolderLock:
     def __init__(self, folder: Path) -> None:
-        self._path, self._released = folder / NAME, threading.Event()
+        self._path = folder / NAME
+        self._heartbeat: Heartbeat | None = None
         for _ in range(_ATTEMPTS):
             try:
                 self._file = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
@@ -41,9 +43,8 @@ class FolderLock:
                     _remove_if_abandoned(self._path)
         else:
             raise _taken(self._path, {})
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
         try:
+            self._heartbeat = Heartbeat(self._path, _BEAT_SECONDS)
             with suppress(OSError):
                 fcntl.flock(self._file, fcntl.LOCK_EX)
             os.write(self._file, json.dumps(_this_process()).encode())
@@ -52,19 +53,14 @@ class FolderLock:
             self.release()
             raise
 
-    def _beat(self) -> None:
-        while not self._released.wait(_BEAT_SECONDS):
-            with suppress(OSError):
-                os.utime(self._file)
-
     def require_held(self) -> None:
         """A job that was suspended for long may have been taken for dead."""
         if not _still_names(self._path, self._file):
             raise FolderTakenError(f"{self._path.parent} was removed, or another job has taken it over")
 
     def release(self) -> None:
-        self._released.set()
-        self._heart.join()
+        if self._heartbeat is not None:
+            self._heartbeat.stop()
         with suppress(OSError):
             if _still_names(self._path, self._file):
                 self._path.unlink()
@@ -92,32 +88,22 @@ def _remove_if_abandoned(path: Path) -> None:
         owner: dict[str, Any] = {}
         with suppress(ValueError, TypeError):  # it is being written, or its owner was killed at once
             owner = dict(json.loads(file.read()))
-        try:
-            locks_work = _try_lock(file)
-            if locks_work:
-                fcntl.flock(file, fcntl.LOCK_UN)  # its owner may be about to take it
-            if owner.get("machine") == _this_process()["machine"]:
-                lives = not locks_work and _is_running(owner["process"])
-            else:
-                lives = _beats(path)
-            if lives:
-                raise _taken(path, owner)
-            _try_lock(file)  # against another job that has come to the same verdict
-        except BlockingIOError:
-            raise _taken(path, owner) from None
+        if _lives(path, file, owner):
+            raise _taken(path, owner)
+        with suppress(OSError):  # against another job that has come to the same verdict
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         if _still_names(path, file.fileno()):
             path.unlink()
 
 
-def _try_lock(file: Any) -> bool:
-    """False where the file system has no locks. Raises BlockingIOError where another process holds it."""
+def _lives(path: Path, file: Any, owner: dict[str, Any]) -> bool:
+    if owner.get("machine") != _this_process()["machine"]:
+        return _beats(path)
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise
-    except OSError:
-        return False
-    return True
+    except OSError:  # the lock is held, perhaps by a server that has not seen its owner die, or there are no locks
+        return _is_running(owner["process"])
+    return False
 
 
 def _is_running(process: int) -> bool:
@@ -136,7 +122,7 @@ def _beats(path: Path) -> bool:
     first, end = _status(path), time.monotonic() + _SILENT_SECONDS
     while time.monotonic() < end:
         time.sleep(_BEAT_SECONDS / 4)
-        if _status(path).st_mtime_ns != first.st_mtime_ns:
+        if (now := _status(path)).st_mtime_ns != first.st_mtime_ns or not os.path.samestat(now, first):
             return True
     return False
 

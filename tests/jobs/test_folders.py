@@ -5,6 +5,7 @@ import fcntl
 import json
 import os
 import shutil
+import signal
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -71,13 +72,49 @@ def test_an_owner_on_another_node_is_known_by_its_beat(weak_locks, monkeypatch):
     monkeypatch.setattr("socket.gethostname", lambda: "node2")
     with pytest.raises(FolderTakenError, match="on node1"):
         FolderLock(Path())
-    first._released.set()
+    first._heartbeat.stop()
     with FolderLock(Path()) as second:
         with pytest.raises(FolderTakenError, match="taken it over"):
             first.require_held()
         first.release()
         second.require_held()
     assert not Path(".lock").exists()
+
+
+BUSY = """
+import ctypes, pathlib, signal, socket, sys
+from bsempi._output import folder_lock
+
+socket.gethostname, folder_lock._BEAT_SECONDS = lambda: "node1", 0.05
+signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+lock = folder_lock.FolderLock(pathlib.Path())
+print("locked", file=sys.stderr, flush=True)
+ctypes.PyDLL(None).sleep(60)  # holds the interpreter, as LAPACK does
+"""
+
+
+def test_an_owner_beats_during_a_call_that_holds_the_interpreter_and_stops_when_it_is_killed(weak_locks):
+    with processes.started(processes.command("-c", BUSY)) as owner:
+        wait_for(owner, "locked")
+        os.killpg(owner.pid, signal.SIGUSR1)
+        with pytest.raises(FolderTakenError, match="on node1"):
+            FolderLock(Path())
+        owner.kill()
+        owner.wait()
+        FolderLock(Path()).release()
+
+
+@pytest.mark.parametrize("node", ["this", "another"])
+def test_a_flock_that_outlives_its_owner_does_not_hold_the_folder(node, monkeypatch):
+    monkeypatch.setattr(folder_lock, "_SILENT_SECONDS", 0.5)
+    with subprocess.Popen(["true"]) as dead:
+        dead.wait()
+    owner = folder_lock._this_process() | {"process": dead.pid} | ({"machine": ["node1"]} if node == "another" else {})
+    Path(".lock").write_text(json.dumps(owner))
+    with open(".lock") as server:
+        fcntl.flock(server, fcntl.LOCK_EX)
+        with FolderLock(Path()) as lock:
+            lock.require_held()
 
 
 @pytest.mark.parametrize("weak_locks", ["none"], indirect=True)
