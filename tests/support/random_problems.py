@@ -1,17 +1,37 @@
-"""Random problems over size, field, coupling, conditioning, clusters, storage and method, and their verdicts."""
+"""Random problems, each with random options. `judge.py` runs them.
 
-from dataclasses import dataclass
+The options are drawn independently of each other, so every two of them meet.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
-import bsempi
+from . import hosts
+from .families import FAMILIES
 
-from . import hosts, matrices, reference
-
-FAMILIES = ("dominant", "banded", "clustered", "conditioned")
-STORAGES = ("dense", "sparse", "omega", "shell", "callback", "williamson")
+UNSTRUCTURED = ("dominant", "banded", "clustered", "conditioned")
+STORAGES = ("dense", "sparse", "omega", "shell", "callback", "no copy", "williamson")
 METHODS = ("adaptive", "cihl", "omega-ihl", "c", "lanczos", "slepc", "dense", "auto", "gd", "default")
-LARGE_SHARE = 0.2
+TOLERANCES = (1e-3, 1e-5, 1e-6, 1e-8, 1e-10, None)
+NAMES = "none diagonal block-diagonal cholesky shifted-diagonal factor shifted-factor block-jacobi multigrid"
+OPTIONS = {
+    "above": (0.3, ("between levels", "at a level", "in the interior", "near the top")),
+    "up_to": (0.12, ("between levels",)),
+    "deflate": (0.25, (1, 2, 3)),
+    "initial": (0.2, ("nearby", "too high", "noise")),
+    "general": (0.2, (True,)),
+    "tamm_dancoff": (0.2, ("stable", "negative roots")),
+    "preconditioner": (0.3, (*NAMES.split(), "model", "model", "function", "function")),
+    "criterion": (0.25, ("absolute", "relative")),
+    "block_size": (0.12, (1, 4, 12)),
+    "seed": (0.3, (1, 2, 3)),
+    "monitor": (0.2, (True,)),
+    "orthogonalization": (0.08, ("cgs2", "mgs2")),
+    "slepc_variant": (0.08, ("gruning", "projected")),
+}
+"""For each option, how often it is set, and the ways to set it."""
+_SPECTRUM_SHARE, _LARGE_SHARE, _HUGE_SHARE = 0.1, 0.05, 0.05
 
 
 @dataclass(frozen=True)
@@ -26,44 +46,60 @@ class Case:
     """Of the condition number, roughly."""
     storage: str
     method: str
+    """A method of `solve`, or "spectrum"."""
     seed: int
     tol: float | None = None
+    options: dict = field(default_factory=dict)
+
+    def system(self):
+        return FAMILIES[self.family](self, np.random.default_rng(self.seed))
 
     def blocks(self):
-        common = {"real": self.real, "seed": self.seed}
-        if self.family == "dominant":
-            return matrices.dominant(self.n, coupling=0.99 * self.coupling, **common)
-        if self.family == "banded":
-            return matrices.banded(self.n, coupling=0.99 * self.coupling, mass=10 ** (-self.decades / 2), **common)
-        if self.family == "conditioned":
-            return matrices.conditioned(self.n, 10**self.decades, **common)
-        rng = np.random.default_rng(self.seed)
-        if self.family == "levels":  # of up to 12 copies, so that most edges of a window cut one
-            values = np.repeat(np.sort(rng.uniform(1, 4, self.n)), rng.integers(1, 13, self.n))[: self.n]
-            values = np.interp(values, values[[0, -1]], (1, 1 + 10 ** (self.decades / 8)))
-            splitting = rng.choice([0, 0, 1e-12, 1e-7])
-            values = rng.permutation(values * (1 + splitting * rng.random(self.n)))
-            return matrices.with_levels(values, mixing=0.1 * self.coupling, **common)
-        if self.family == "hidden":  # sectors with a high diagonal, each with one root among the wanted ones
-            sizes, top = rng.integers(2, 13, rng.integers(1, 5)), 1 + 3 * self.nev / self.n
-            sectors = [matrices.hidden_level(size, rng.uniform(0.9, top), rng.uniform(5, 50)) for size in sizes]
-            visible = matrices.dominant(self.n - sizes.sum(), coupling=0.6 * self.coupling, **common)
-            return matrices.direct_sum(visible, *sectors)
-        levels = 10 ** (0.8 * self.decades * rng.random(1 + rng.integers(self.n)))
-        splitting = rng.choice([0, 1e-12, 1e-9, 1e-6, 1e-3])
-        values = rng.choice(levels, self.n) * (1 + splitting * rng.random(self.n))
-        return matrices.with_spectrum(values, squeeze=self.coupling, **common)
+        system = self.system()
+        return system.A, system.B
 
 
 def draw(seed):
     rng = np.random.default_rng([seed, 1])
-    if rng.random() < LARGE_SHARE:
-        return draw_large(seed)
-    n = int(rng.integers(1, 200))
-    nev = int(rng.integers(1, (n if rng.random() < 0.15 else max(1, n // 6)) + 1))
-    real = bool(rng.random() < 0.5) or not hosts.COMPLEX_BUILD
-    family, storage, method = (str(rng.choice(choices)) for choices in (FAMILIES, STORAGES, METHODS))
-    return Case(family, n, nev, real, rng.random(), 10 * rng.random(), storage, method, seed)
+
+    def one_of(choices):
+        return choices[rng.integers(len(choices))]
+
+    options = {name: one_of(ways) for name, (share, ways) in OPTIONS.items() if rng.random() < share}
+    family, storage, tol = one_of(list(FAMILIES)), one_of(STORAGES), one_of(TOLERANCES)
+    method = "spectrum" if rng.random() < _SPECTRUM_SHARE else "default" if rng.random() < 0.5 else one_of(METHODS)
+    real, size = bool(rng.random() < 0.6) or not hosts.COMPLEX_BUILD, rng.random()
+    n = int(rng.integers(1 if family in UNSTRUCTURED else 60, 160))
+    nev = int(rng.integers(1, (n if rng.random() < 0.06 else min(n, 10)) + 1))
+    if size < _HUGE_SHARE:
+        family, n, nev, storage, real = (
+            "collective",
+            one_of((1000, 5000, 20000)),
+            one_of((1, 1, 2, 5)),
+            "callback",
+            True,
+        )
+        method = one_of(("default", "default", "default", "adaptive", "omega-ihl", "gd"))
+        options = {name: way for name, way in options.items() if _suits_a_huge_shell(name, way)}
+    elif size < _HUGE_SHARE + _LARGE_SHARE:
+        n, nev, real = int(rng.integers(480, 600)), int(one_of((rng.integers(1, 20), rng.integers(41, 80)))), True
+        method = method if method in ("spectrum", "gd") else "default"
+        family = "levels" if family in ("clustered", "conditioned") else family
+        options = {name: way for name, way in options.items() if name not in ("general", "orthogonalization")}
+    if method == "spectrum":
+        storage = "dense" if storage == "williamson" else storage
+        options = {name: way for name, way in options.items() if name in ("general", "tamm_dancoff")}
+    if storage == "williamson":
+        options = {name: way for name, way in options.items() if name not in ("general", "tamm_dancoff")}
+    decades = (10 if not {"above", "up_to"} & set(options) and method != "spectrum" else 4) * rng.random()
+    return Case(family, n, nev, real, rng.random(), decades, storage, method, seed, tol, options)
+
+
+def _suits_a_huge_shell(name, way):
+    """No matrix of that size may be formed, and only its lowest eigenvalues are known."""
+    if name == "preconditioner":
+        return way in ("diagonal", "shifted-diagonal", "function")
+    return name not in ("general", "tamm_dancoff") and way not in ("in the interior", "near the top")
 
 
 def draw_large(seed):
@@ -74,35 +110,3 @@ def draw_large(seed):
     family = str(rng.choice(["levels", "levels", "hidden", "hidden", "dominant"]))
     storage, tol = str(rng.choice(["iterated", "no copy", "no copy", "callback"])), rng.choice([None, 1e-10, 1e-6])
     return Case(family, n, nev, real, rng.random(), 10 * rng.random(), storage, "default", seed, tol)
-
-
-def verdict(case):
-    """("right", "refused" or "wrong", the condition number of Ω, details)."""
-    A, B = case.blocks()
-    spectrum = np.linalg.eigvalsh(matrices.omega(A, B))
-    condition = spectrum[-1] / spectrum[0]
-    try:
-        if case.storage == "williamson":
-            result = bsempi.williamson(matrices.real_form(A, B), case.nev, method=case.method)
-        else:
-            result = bsempi.solve(hosts.problem(A, B, case.storage), case.nev, method=case.method, tol=case.tol)
-    except bsempi.NotConvergedError as error:
-        return "refused", condition, f"{error} [{error.result.method}; {error.result.preconditioner}]"
-    except bsempi.NotDefiniteError as error:
-        return "refused" if condition > 1e12 else "wrong", condition, str(error)
-    if not result.converged:
-        return "refused", condition, f"{result.message} [{result.method}]"
-    try:
-        # A shell's ‖Ω‖ is a random estimate, which the tolerance is relative to.
-        tol = (case.tol or 1e-14) * max(1, result.norm / np.sqrt(np.mean(spectrum**2)))
-        if case.storage == "williamson":
-            reference.check_symplectic(matrices.real_form(A, B), result.eigenvalues, result.gather(), tol)
-        else:
-            reference.check_vectors(A, B, result.eigenvalues, *result.gather(), tol)
-        # Rounding the matrix, as LAPACK does too, moves an eigenvalue by this much.
-        np.testing.assert_allclose(
-            result.eigenvalues, reference.eigenvalues(A, B)[: case.nev], rtol=1e-12 + 2e-15 * condition + 0.1 * tol
-        )
-    except AssertionError as error:
-        return "wrong", condition, f"{error!r} at line {error.__traceback__.tb_next.tb_lineno} [{result.method}]"
-    return "right", condition, f"{result.iterations} iterations of {result.method}"
