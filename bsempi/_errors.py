@@ -17,9 +17,19 @@ class NotDefiniteError(ArithmeticError):
     """
 
     def __init__(self, message: str, direction: Any = None, curvature: float | None = None) -> None:
-        super().__init__(message)
+        Exception.__init__(self, message)
         self.direction = direction
         self.curvature = curvature
+
+
+class SwappedBlocksError(InputError, NotDefiniteError):
+    """A and B were given in the wrong order. That is bad input, and it also makes Ω indefinite."""
+
+    __init__ = NotDefiniteError.__init__
+
+
+class TooFewError(InputError):
+    """Fewer eigenvalues lie above the given energy than were asked for."""
 
 
 class NotConvergedError(RuntimeError):

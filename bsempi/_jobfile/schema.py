@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from .._formats.settings import FileSettings
 from .._methods.options import CHOICES, DEFAULT_TOLERANCE, Options
-from .._methods.spectrum import algorithm
+from .._methods.spectrum import estimate
 from . import units
 
 _SOURCES = ("a", "omega", "hamiltonian", "bsepack", "spd", "abinit", "yambo")
@@ -210,8 +210,8 @@ class Spectrum(Section):
     volume: Positive | None = None
     antiresonant: bool | None = None
     whole: bool = False
-    tol: Positive = algorithm.DEFAULT_TOLERANCE
-    max_iterations: Size = algorithm.MOST_STEPS
+    tol: Positive = estimate.DEFAULT_TOLERANCE
+    max_iterations: Size = estimate.MOST_STEPS
     shape: Annotated[Literal["lorentzian", "gaussian"], Word] = "lorentzian"
     spin_factor: Positive = 2.0
     units: Annotated[Literal["atomic", "ev-angstrom"], Word] | None = None

@@ -64,13 +64,19 @@ class CaseRun:
 
     def _load(self) -> Loaded:
         source = Source(self._job.problem, self._comm)
+        unused_b = source.files.unused_b if source.files and not self._job.solver.tamm_dancoff else None
         physics.settle(self._job, source)
         self._job.solver.for_checks.checked(source.extent.n)
-        if source.uncoupled:
-            self._say("there is no B, so the problem is Tamm–Dancoff")
+        if source.uncoupled and unused_b is None:
+            self._say("no B was given, so the problem is Tamm–Dancoff")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StructureWarning)
             loaded = source.load(self._comm)
+        if unused_b is not None:
+            loaded.problem._notes.append(
+                f"{unused_b} also holds B, but only A was named, so the problem is solved as Tamm–Dancoff. "
+                f"To include the coupling, add --b {unused_b} (`b` in a job)"
+            )
         for note in loaded.problem._notes:
             self._say(f"warning: {note}")
         return loaded

@@ -7,9 +7,8 @@ from .._jobfile.inputs import Loaded, Source
 from .._jobfile.schema import Job
 from .._jobfile.units import energy_in
 from .._kernels.stacks import Array
-from .._methods.spectrum.algorithm import DEFAULT_BROADENING
+from .._methods.spectrum.estimate import DEFAULT_BROADENING
 from .._output.absorption import Optics
-from .._solver.spectrum import refuse_general
 
 _SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
 
@@ -23,7 +22,6 @@ def settle(job: Job, source: Source) -> None:
             f"results are wanted in {job.output.units}, but the matrix has no units. Set problem.units (--units)"
         )
     job.output.units = job.output.units or ("ev" if source.files and source.files.units else units)
-    refuse_general(source.general and spectrum.whole)
     job.solver.tamm_dancoff |= source.uncoupled
     job.solver.above = job.solver.above and energy_in(units, job.solver.above, "solver.above")
     for value in (spectrum.broadening or 0, *(spectrum.range or ())):

@@ -12,14 +12,19 @@ from .._jobfile.inputs import Loaded
 from .._jobfile.schema import Job
 from .._jobfile.units import energy_in
 from .._kernels.stacks import Array
-from .._methods.spectrum.algorithm import Curve, Lines, converge, lines_of
+from .._methods.spectrum.algorithm import Lines, converge, lines_of
+from .._methods.spectrum.estimate import Curve
+from .._methods.spectrum.quadrature import beta_and_alpha
 from .._methods.spectrum.recurrence import Recurrence
 from .._methods.state import Checkpoint, Iteration
+from .._operators.probing import probe
 from .._output.checkpoints import Checkpoints
-from .._solver.spectrum import message
+from .._pencil.pencil import Pencil
+from .._solver.spectrum import message, prepared
 from .progress import Progress
 from .signals import Stopper
 
+_ZERO_MODES = 1e-3  # of ‖Ω‖: a lower `above` is meant for zero modes, which the spectrum must pass too
 _REPEATED_STEPS, _AGREEMENT = 8, 1e-4  # that a check takes again, and how near they must come even in single precision
 
 
@@ -33,20 +38,28 @@ class WholeSpectrum(NamedTuple):
         return {"converged": not lines.ending, "error": lines.error, "steps": lines.steps, "message": self.message}
 
 
-def stored_again(job: Job, loaded: Loaded, lengths: Array | None) -> WholeSpectrum | None:
+def stored_again(job: Job, loaded: Loaded, coefficients: Array | None) -> WholeSpectrum | None:
     """From a stored recurrence, if it is of these dipoles, and long enough for the job's curve."""
-    if lengths is None or not continues(job, loaded, lengths):
+    if coefficients is None:
         return None
-    lines = lines_of(loaded.problem._operator.comm, lengths, curve := curve_of(job, loaded))
-    return None if lines.ending else WholeSpectrum(lines, lengths, message(lines, curve))
+    with loaded.problem._operator.comm.working():
+        pencil, curve = _prepared(job, loaded)
+        if not _continues(pencil, loaded, coefficients):
+            return None
+    lines = lines_of(pencil.comm, coefficients, curve)
+    return None if lines.ending else WholeSpectrum(lines, coefficients, message(lines, curve))
 
 
-def curve_of(job: Job, loaded: Loaded) -> Curve:
-    settings, units = job.spectrum, job.problem.units
-    given = settings.broadening or max(loaded.broadening or 0.0, 0.0)
-    bottom, top = (energy_in(units, value, "spectrum.range") for value in settings.range or (0.0, np.inf))
-    width = energy_in(units, given, "spectrum.broadening") or None
-    return Curve(width, settings.shape, bottom, top, settings.tol, settings.max_iterations)
+def _prepared(job: Job, loaded: Loaded) -> tuple[Pencil, Curve]:
+    """Where pairs are asked for too, an `above` inside the spectrum selects those, and the curve stays whole."""
+    settings, units, above = job.spectrum, job.problem.units, float(job.solver.above or 0.0)
+    if above and job.solver.nev and above > _ZERO_MODES * probe(loaded.problem._operator, settings.tol).norm:
+        above = 0.0
+    width = energy_in(units, settings.broadening or max(loaded.broadening or 0.0, 0.0), "spectrum.broadening") or None
+    ends = [energy_in(units, value, "spectrum.range") for value in settings.range or ()]
+    energies = np.linspace(ends[0], ends[1], settings.points) if ends else None
+    curve = Curve(width, settings.shape, energies, settings.points, settings.tol, settings.max_iterations, above)
+    return prepared(loaded.problem, curve, job.solver.tamm_dancoff, may_advise_above=not job.solver.above)
 
 
 def compute(
@@ -55,14 +68,14 @@ def compute(
     """Its last checkpoint is kept, so that a stop during the eigenpairs that follow does not lose it."""
     if loaded.dipoles is None:
         raise InputError("the whole spectrum needs dipoles. Name them in problem.dipoles (--dipoles)")
-    comm, curve, settings = loaded.problem._operator.comm, curve_of(job, loaded), job.checkpoint
+    comm, settings = loaded.problem._operator.comm, job.checkpoint
     saved_at = time.monotonic()
 
     def save() -> None:
         nonlocal saved_at
         record = Iteration(recurrence.steps, 0.0, 0, "", np.zeros(1), np.zeros(1))
         if store is not None and recurrence.steps:
-            store.save(Checkpoint(recurrence.vectors(), recurrence.lengths, [record], {}))
+            store.save(Checkpoint(recurrence.vectors(), recurrence.coefficients, [record], {}))
         saved_at = time.monotonic()
 
     def observe(error: float | None) -> str | None:
@@ -76,9 +89,9 @@ def compute(
         return reason
 
     with comm.working():
-        pencil = loaded.problem._pencil(curve.tol, job.solver.tamm_dancoff)
+        pencil, curve = _prepared(job, loaded)
         recurrence = Recurrence(pencil, loaded.dipoles)
-        if (earlier := store.load(1) if store and resume else None) and continues(job, loaded, earlier.theta):
+        if (earlier := store.load(1) if store and resume else None) and _continues(pencil, loaded, earlier.theta):
             recurrence.restore(earlier.basis, earlier.theta)
         elif earlier:
             progress.say("that is of other dipoles, so the spectrum starts afresh")
@@ -87,19 +100,20 @@ def compute(
         if lines.ending or job.solver.nev:
             save()
     if not len(lines.energies):
-        raise InputError("the dipoles are all zero, so there is no spectrum")
+        raise InputError(
+            "the dipoles reach no state" + " above that energy" * bool(curve.above) + ", so there is no spectrum"
+        )
     progress.say(text := message(lines, curve))
-    return WholeSpectrum(lines, recurrence.lengths, text)
+    return WholeSpectrum(lines, recurrence.coefficients, text)
 
 
-def continues(job: Job, loaded: Loaded, lengths: Array) -> bool:
+def _continues(pencil: Pencil, loaded: Loaded, coefficients: Array) -> bool:
     """Whether this problem and its dipoles start the stored recurrence. Its first steps hold the curve's moments."""
-    if loaded.dipoles is None or lengths.shape[1] != len(loaded.dipoles):
+    if loaded.dipoles is None or coefficients.shape[1:] != (len(loaded.dipoles), *[2] * pencil.paired):
         return False
-    with loaded.problem._operator.comm.working():
-        pencil = loaded.problem._pencil(job.spectrum.tol, job.solver.tamm_dancoff)
-        again = Recurrence(pencil, loaded.dipoles)
-        for _ in range(steps := min(_REPEATED_STEPS, len(lengths))):
-            again.step(pencil.omega)
-    sizes = np.concatenate([again.lengths[:1], np.full_like(again.lengths[1:], pencil.scale.norm)])
-    return not pencil.comm.any((np.abs(again.lengths - lengths[:steps]) > _AGREEMENT * sizes).any())
+    again = Recurrence(pencil, loaded.dipoles)
+    for _ in range(steps := min(_REPEATED_STEPS, len(coefficients))):
+        again.step(pencil.omega)
+    sizes = np.full_like(again.coefficients, pencil.scale.norm)
+    beta_and_alpha(sizes)[0][0] = beta_and_alpha(again.coefficients)[0][0]  # the first is the length of the start
+    return not pencil.comm.any((np.abs(again.coefficients - coefficients[:steps]) > _AGREEMENT * sizes).any())

@@ -18,6 +18,7 @@ from .._kernels.stacks import Array
 from .._parallel.layout import Layout
 from .._parallel.runtime import require_complex_build
 from .halves import Halves
+from .misplaced import require_not_hamiltonian, require_stacked_halves
 from .rows import Owners, Rows, panels
 from .stored import StoredOperator, interleave, sparse_real_form, stored
 from .structure import StructureCheck
@@ -46,8 +47,28 @@ def quarters_of(matrix: Rows, *, interleaved: bool = False) -> Quarters:
     return read
 
 
-def from_blocks(sites: Layout, A: Rows, B: Rows, check: StructureCheck, labels: Array | None = None) -> StoredOperator:
-    """`labels` are the user's indices of the rows, for messages."""
+def from_blocks(sites: Layout, A: Rows, B: Rows, check: StructureCheck) -> StoredOperator:
+    """From a Hermitian A and a symmetric B."""
+    blocks = _read_blocks(sites, A, B)
+    require_not_hamiltonian(blocks.matrix(0, A.name), check)
+    return blocks.finish((A.name, B.name), check)
+
+
+def from_paired_blocks(
+    sites: Layout, A: Rows, B: Rows, check: StructureCheck, labels: Array, hamiltonian: str | None
+) -> StoredOperator:
+    """From the blocks that `pairing` makes of a general Ω, or of the general H that is named `hamiltonian`.
+
+    `labels` are the user's indices of the rows, for messages.
+    """
+    blocks = _read_blocks(sites, A, B)
+    if hamiltonian is not None:
+        diagonal = blocks.matrix(0).diagonal().real
+        require_stacked_halves(sites.comm, diagonal[0::2], -diagonal[1::2], hamiltonian)
+    return blocks.finish((A.name, B.name), check, labels)
+
+
+def _read_blocks(sites: Layout, A: Rows, B: Rows) -> _Blocks:
     is_sparse = A.is_sparse and B.is_sparse
     by_columns = A.by_columns and (B.by_columns or B.is_sparse)
     _require_memory(sites, is_sparse, 2)
@@ -64,7 +85,7 @@ def from_blocks(sites: Layout, A: Rows, B: Rows, check: StructureCheck, labels: 
             blocks.matrix(at).transpose()
         elif M.lower:
             blocks.matrix(at).symmetrize(1)
-    return blocks.finish((A.name, B.name), check, labels)
+    return blocks
 
 
 def from_whole(sites: Layout, matrix: Rows, quarters: Quarters, sign: float, check: StructureCheck) -> StoredOperator:

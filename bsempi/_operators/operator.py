@@ -39,6 +39,9 @@ class Operator(ABC):
     """Its norm and noise, where they are known without probing."""
     measured: Any = None
     """The same, where the caller has probed it and accepts its defects."""
+    if_unstructured = "Its product with the conjugate of a vector must be the conjugate of its product"
+    if_asymmetric = "A must be Hermitian, and B symmetric rather than Hermitian"
+    """What the user is told where a probe finds these defects. It depends on how the operator was given."""
     _mat: Any = None
 
     def __init__(self, space: Space, diagonal: Diagonal | None = None) -> None:
@@ -71,7 +74,11 @@ class Operator(ABC):
         return TammDancoff(self)
 
     def shifted(self, shift: float) -> Operator:
-        """Ω + σI."""
+        """Ω + σI, in the same form as Ω."""
+        return self.plus(shift)
+
+    def plus(self, shift: float) -> Operator:
+        """Ω + σI as a shell, which copies no matrix."""
         return _Shifted(self, shift)
 
     @property
@@ -140,6 +147,7 @@ class TammDancoff(Operator):
         super().__init__(full.space, full.diagonal and full.diagonal.without_coupling())
         self._full, self.may_be_copied, self.costly = full, full.may_be_copied, full.costly
         self.on_resonant, self.scale = _UpperHalf(full), full.scale
+        self.if_unstructured, self.if_asymmetric = full.if_unstructured, full.if_asymmetric
 
     def multiply(self, block: Block, out: Block) -> None:
         both = self.space.empty(2 * len(block))

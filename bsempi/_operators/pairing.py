@@ -84,7 +84,8 @@ def stored(
         rows = Rows(name, matrix.shape, matrix.is_complex, matrix.is_sparse, fetch)
         return replace(rows, columns=fetch) if matrix.columns else rows
 
-    return assembly.from_blocks(sites.scaled(2), rows_of(0), rows_of(1), check, labels.T.ravel())
+    hamiltonian = matrix.name if sign < 0 else None
+    return assembly.from_paired_blocks(sites.scaled(2), rows_of(0), rows_of(1), check, labels.T.ravel(), hamiltonian)
 
 
 def _woven(even: Any, odd: Any, *, crossed: bool = True) -> Any:

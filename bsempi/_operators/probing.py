@@ -11,7 +11,6 @@ from .._errors import InputError
 from .._kernels.stacks import EPS, Array, tr
 from .operator import Diagonal, Operator
 from .stored import StoredOperator
-from .structure import OR_GENERAL
 
 _SAMPLES = 4
 _LEAN_FROM = 500  # sites, from which fewer samples with Y = 0 measure the norm as well
@@ -49,13 +48,12 @@ def probe(operator: Operator, tolerance: float) -> Scale:
     if unstructured > allowed:
         raise InputError(
             f"the operator is not of the form Ω = [[A, B], [B̄, Ā]]: a random probe finds a relative defect of "
-            f"{unstructured:.1e}. Is H given as Ω or the reverse, or are the halves in another order (`ordering`)? "
-            f"{OR_GENERAL}"
+            f"{unstructured:.1e}. {operator.if_unstructured}"
         )
     if asymmetry > allowed:
         raise InputError(
             f"the operator is not Hermitian: a random probe finds a relative asymmetry of {asymmetry:.1e}. "
-            "A must be Hermitian, and B symmetric rather than Hermitian"
+            f"{operator.if_asymmetric}"
         )
     return scale._replace(noise=max(scale.noise, asymmetry))
 

@@ -89,7 +89,9 @@ class Rows:
         if len(self.shape) != 2 or self.shape[0] != self.shape[1] or self.shape[0] == 0:
             raise InputError(f"{self.name} must be a square matrix with at least one row, but has shape {self.shape}")
         if even and self.shape[0] % 2:
-            raise InputError(f"{self.name} must be of even order 2n, but has shape {self.shape}")
+            raise InputError(
+                f"{self.name} must be of even order 2n, but has shape {self.shape}, so its halves are of unequal length"
+            )
         return self.shape[0]
 
 

@@ -13,27 +13,35 @@ from .._kernels.stacks import EPS
 from .._parallel.communicator import Communicator
 from .symmetry import Distributed, Entry, magnitude
 
-REPAIRABLE = 1e-4  # of the largest entry
+REPAIRABLE = 1e-4  # of the largest entry: up to here, a defect is repaired without being asked
+NOISE = 1e-2  # of the largest entry: a larger defect is no noise, and an average would be another problem
 _ROUNDING = 1e-13  # less than this is repaired without a word
 OR_GENERAL = (
-    "If the lower half of Ω or H is meant to be its own, as for magnons at one k or excitons of finite momentum, give "
-    "the whole matrix with general=True (--general, or `general: true` in a job)"
+    "If the lower blocks of Ω or H are meant to be independent of the upper ones, as for magnons at one k or excitons "
+    "of finite momentum, give the whole matrix with general=True (--general, or `general: true` in a job)"
 )
 _REMEDIES = ("averaging both triangles", "mirroring the lower triangle", "mirroring the upper triangle")
+_NOT_NOISE = (
+    "That is too much to be noise. If only one triangle is right, set the other to zero, so that it can be mirrored. "
+    "If the average of both is the problem that you mean, take it yourself. "
+)
 
 
 class Diagnosis(NamedTuple):
+    """What a defect probably means, and how it can be repaired."""
+
     cause: str
     remedy: str | None
-    """None where no mean would be the problem that was meant."""
-    advised: bool = True
+    """None where no repair would give the problem that was meant."""
 
 
 @dataclass
 class StructureCheck:
+    """Judges the defects of one problem's matrices, and collects the warnings about them."""
+
     comm: Communicator
     repair: bool = False
-    """Repair a defect of any size."""
+    """Also average noise above `REPAIRABLE`, and fill an empty triangle or half."""
     lower_counts: bool = False
     """The format defines the matrix by its lower triangle."""
     notes: list[str] = field(default_factory=list)
@@ -51,14 +59,14 @@ class StructureCheck:
             f"{complaint}: the worst entry, at row {defect.row + 1} and column {defect.column + 1} (from 1), is off "
             f"by {defect.size:.2e}, which is {defect.size / scale:.1e} of the largest entry"
         )
-        cause, remedy, advised = diagnosis
+        cause, remedy = diagnosis
         if defect.size > REPAIRABLE * scale and not (self.repair and remedy):
             advice = f"To repair it by {remedy}, pass repair=True (--repair, or `repair: true` in a job)"
-            raise InputError(f"{finding}. {cause}{advice if remedy and advised else ''}".strip())
+            raise InputError(f"{finding}. {cause}{advice if remedy else ''}".strip())
         self.warn(f"{finding}. It was repaired by {remedy}")
 
     def symmetrize(self, matrices: list[Distributed]) -> None:
-        """Also refuses NaN and infinity, which leave a defect that is not finite."""
+        """Makes each matrix exactly Hermitian or symmetric, or refuses it. NaN and infinity are refused too."""
         defects = [matrix.defect() for matrix in matrices]
         # The largest entry of a definite matrix is on its diagonal, which saves a pass over a sound one.
         scale = max(self.comm.max(magnitude(matrix.diagonal())) for matrix in matrices)
@@ -67,23 +75,23 @@ class StructureCheck:
         for matrix, defect in zip(matrices, defects, strict=True):
             if defect.size <= 2 * EPS * scale:
                 continue
-            cause, triangle = "", int(self.lower_counts)
-            mendable = True
-            if defect.size > REPAIRABLE * scale:
-                cause, triangle, mendable = self._diagnose(matrix, scale, triangle)
-            remedy = _REMEDIES[triangle] if mendable or triangle else None
+            large = defect.size > REPAIRABLE * scale
+            filled = matrix.only_triangle() if large else 0
+            triangle = filled or int(self.lower_counts)
+            diagnosis = _diagnose(matrix, defect, scale, filled) if large else Diagnosis("", _REMEDIES[0])
+            diagnosis = diagnosis._replace(remedy=_REMEDIES[triangle]) if triangle else diagnosis
             wanted = "Hermitian" if matrix.hermitian and matrix.local.dtype.kind == "c" else "symmetric"
-            if not (self.lower_counts and cause.startswith("Only the lower")):
-                self.judge(f"{matrix.name} is not {wanted}", defect, scale, Diagnosis(cause, remedy))
+            if not (self.lower_counts and filled > 0):
+                self.judge(f"{matrix.name} is not {wanted}", defect, scale, diagnosis)
             matrix.symmetrize(triangle)
 
-    @staticmethod
-    def _diagnose(matrix: Distributed, scale: float, triangle: int) -> tuple[str, int, bool]:
-        """The cause, the triangle that counts, and whether the mean of both keeps the imaginary parts."""
-        if stored := matrix.only_triangle():
-            return f"Only the {'lower' if stored > 0 else 'upper'} triangle is stored. ", stored, True
-        if matrix.defect(not matrix.hermitian).size > REPAIRABLE * scale:
-            return "", triangle, True
-        if matrix.hermitian:
-            return "It is symmetric rather than Hermitian: are A and B swapped? ", triangle, False
-        return "It is Hermitian rather than symmetric, but B must equal its plain transpose. ", triangle, False
+
+def _diagnose(matrix: Distributed, defect: Entry, scale: float, filled: int) -> Diagnosis:
+    """`filled` is 1 or −1 where only the lower or the upper triangle has entries."""
+    if filled:
+        return Diagnosis(f"Only the {'lower' if filled > 0 else 'upper'} triangle is stored. ", _REMEDIES[filled])
+    if matrix.defect(not matrix.hermitian).size > REPAIRABLE * scale:
+        return Diagnosis("", _REMEDIES[0]) if defect.size <= NOISE * scale else Diagnosis(_NOT_NOISE, None)
+    if matrix.hermitian:
+        return Diagnosis("It is symmetric rather than Hermitian: are A and B swapped? ", None)
+    return Diagnosis("It is Hermitian rather than symmetric, but B must equal its plain transpose. ", None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -63,6 +63,12 @@ class Distributed:
 
     def diagonal(self) -> Array:
         return np.array(self.local.diagonal(self.layout.start) if self.layout.local else [])
+
+    def scaled(self, factors: Array) -> Distributed:
+        """A copy, with each of this rank's rows multiplied by its factor."""
+        return replace(
+            self, local=sparse.diags(factors, shape=(len(factors),) * 2) @ self.local if len(factors) else self.local
+        )
 
     def magnitude(self) -> float:
         """Collective, and refuses a matrix that is not finite."""

@@ -8,11 +8,10 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._jobfile.units import BOHR, factor
-from .._kernels.lines import response
+from .._kernels.lines import absorption, range_around, response
 from .._kernels.stacks import Array
 
 _TAIL = 5  # broadenings, within which states that were not computed would still add to the curve
-_MARGIN = 10  # broadenings that the default range reaches beyond the states
 
 
 @dataclass(frozen=True)
@@ -51,12 +50,12 @@ def _strengths(energies: Array, squares: Array, optics: Optics) -> Array:
 
 def curves(energies: Array, squares: Array, optics: Optics, valid_below: float) -> dict[str, Array]:
     """From lines with |μ|² for each polarization."""
-    width, shape, margin = optics.broadening, optics.shape, _MARGIN * optics.broadening
-    low, high = optics.range or (max(0.0, energies.min() - margin), energies.max() + margin)
+    width, shape = optics.broadening, optics.shape
+    low, high = optics.range or range_around(energies, width)
     grid, strengths = np.linspace(low, high, optics.points), _strengths(energies, squares, optics)
     found = {
         "spectrum/energy": grid,
-        "spectrum/intensity": response(grid, energies, strengths, width, shape).imag / np.pi,
+        "spectrum/intensity": absorption(grid, energies, strengths, width, shape),
         "spectrum/valid_below": np.array([grid[-1] if valid_below == np.inf else valid_below]),
     }
     if optics.volume is not None:

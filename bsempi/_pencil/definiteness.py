@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._blocks.block import Block
-from .._errors import NotDefiniteError
+from .._errors import NotDefiniteError, SwappedBlocksError
 from .._operators.pairing import given_halves
 from .pencil import Pencil
 
@@ -15,11 +15,12 @@ _SOFTEST = 5e-13  # of ‖Ω‖; below it, zᴴΩz/‖z‖² has fewer than thre
 _UNSTABLE = (
     "The reference state is unstable: a rotation of its orbitals along this direction lowers its energy (a triplet or "
     "charge-density instability, for example), and an excitation energy is imaginary or negative. Find the stable, "
-    "lower-symmetry reference state, or use the Tamm–Dancoff approximation"
+    "lower-symmetry reference state"
 )
-_SOFT = (
-    "This soft mode looks like a zero mode, as a continuous symmetry gives. To set it aside, name a small energy in "
-    "`above` (--above). Otherwise stiffen the mode, or rescale a badly scaled matrix"
+_SOFT = "This soft mode looks like a zero mode, as a continuous symmetry gives"
+_SWAPPED = (
+    "A and B look swapped: the diagonal of B outweighs that of A in every row, so Ω is not positive definite. "
+    "A is the block with the transition energies on its diagonal, and it comes first"
 )
 _NEARLY_ZERO = 1e-6  # of ‖Ω‖: what a converged reference state leaves of a zero mode's curvature
 _NO_FORM = "Along z the quadratic energy has no minimum or the variance is not positive, so there is no Williamson form"
@@ -62,14 +63,30 @@ def _error(pencil: Pencil, witness: Block, curvature: float) -> NotDefiniteError
         X, Y = map(sites.gather, witness.halves())
         z = np.concatenate(given_halves(X, Y) if pencil.paired else (X, Y)).ravel()
         name, form, row = "Ω", "zᴴΩz", np.abs(z).argmax() % (len(z) if pencil.paired else sites.size)
-        cause = _UNSTABLE if curvature < -_NEARLY_ZERO * pencil.scale.norm else _SOFT
-        meaning = f", with ‖Ω‖ ≈ {pencil.scale.norm:.3e}. {cause}"
+        meaning = f", with ‖Ω‖ ≈ {pencil.scale.norm:.3e}. {_cause(pencil, curvature)}"
     return NotDefiniteError(
         f"{name} is not positive definite{'' if negative else ' to working precision'}: {form} = {curvature:.3e} for "
         f"a unit vector z whose largest entry is at row {row + 1} (from 1){meaning}",
         z / np.linalg.norm(z),
         curvature,
     )
+
+
+def _cause(pencil: Pencil, curvature: float) -> str:
+    if curvature < -_NEARLY_ZERO * pencil.scale.norm:
+        return _UNSTABLE + ", or use the Tamm–Dancoff approximation" * ("tamm_dancoff" in pencil.advice)
+    if "above" in pencil.advice:
+        return f"{_SOFT}. To set it aside, name a small energy in `above` (--above). Otherwise stiffen the mode"
+    return f"{_SOFT}. Stiffen the mode, or converge the reference state better"
+
+
+def refuse_swapped(pencil: Pencil) -> NoReturn:
+    """For blocks that look swapped. Such an Ω is not definite either, and the error says both."""
+    try:
+        check_diagonal(pencil)
+    except NotDefiniteError as error:
+        raise SwappedBlocksError(_SWAPPED, error.direction, error.curvature) from None
+    raise SwappedBlocksError(_SWAPPED)
 
 
 def check_diagonal(pencil: Pencil) -> None:

@@ -46,6 +46,8 @@ class Pencil:
     """F, where this is FMF for the user's M."""
     paired: bool = False
     """It holds k and −k, and the user's problem is that of k."""
+    advice: frozenset[str] = frozenset()
+    """The options that an error may advise, because the call takes them and they were not given."""
 
     @classmethod
     def of(cls, omega: Operator, scale: Scale, ordering: Ordering, symplectic: bool) -> Pencil:

@@ -17,6 +17,7 @@ from .._formats.failures import reading
 from .._formats.files import array_names, guarded, open_matrix, split_location
 from .._formats.settings import ORDERS, FileSettings, name_of
 from .._formats.shares import opened_together
+from .._formats.text import is_compressed
 from .._operators.operator import Operator
 from .._operators.rows import Rows
 from .._parallel.communicator import Communicator
@@ -48,6 +49,8 @@ class ProblemFiles:
                     self.matrices = [guarded(rows, path) for rows in self._open_own_format(key, path)]
             self.whole = bool({"omega", "hamiltonian", "spd"} & set(given))
             self.n = self._order()
+            self.unused_b = self._unused_b()
+            """The file of a lone A, where that holds a B too."""
         self.general = self._is_general()
         self.uncoupled = len(self.matrices) == 1 and not self.whole
         self.units = "hartree" if self.crystal else self.matrices[0].units
@@ -62,6 +65,14 @@ class ProblemFiles:
             energies = np.squeeze(rows.read_dense(0, rows.shape[0]))
         self.crystal = abinit.open_kernel(path) if key == "abinit" else yambo.open_kernel(path, energies)
         return self.crystal.matrices
+
+    def _unused_b(self) -> Path | None:
+        if set(self.locations) != {"a"}:
+            return None
+        with reading(path := split_location(self.locations["a"])[0]):
+            if is_compressed(path):
+                return None
+            return path if {"b", hdf5.BERKELEYGW["B"]} & {name.lower() for name in array_names(path)} else None
 
     def _is_general(self) -> bool:
         """Yambo writes a third block both for problems of our form and for others."""

@@ -11,6 +11,7 @@ from .._operators import shells
 from .._operators.operator import Operator
 from .._operators.products import call_host
 from .._operators.shells import ShellOperator
+from .._operators.structure import OR_GENERAL
 from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
 from .._parallel.runtime import complex_build
@@ -22,8 +23,9 @@ def callback(
     function: Callable[..., Any], sites: Layout, real: bool | None, diagonal: Any
 ) -> tuple[Operator, Ordering]:
     space = function_space(sites, real, function)
-    product = shells.by_callback(function, "the operator")
-    return ShellOperator(space, product, given_diagonal(diagonal, space)), Ordering.by_rank(sites)
+    operator = ShellOperator(space, shells.by_callback(function, "the operator"), given_diagonal(diagonal, space))
+    operator.if_unstructured = f"Does the function apply H, and so give the lower half the wrong sign? {OR_GENERAL}"
+    return operator, Ordering.by_rank(sites)
 
 
 def sum_and_difference(

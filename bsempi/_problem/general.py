@@ -1,4 +1,4 @@
-"""From an Ω or H whose lower half is its own, to the operator of k and −k and the order of the host's vectors."""
+"""From an Ω or H whose lower blocks are independent of its upper ones, to the operator of both k and −k."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from .._blocks.space import Space
 from .._errors import InputError
 from .._kernels.stacks import Array
 from .._operators import pairing
+from .._operators.misplaced import require_stacked_halves
 from .._operators.operator import Diagonal, Operator
 from .._operators.products import call_host
 from .._operators.rows import Rows, panels
@@ -43,16 +44,24 @@ def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple
     space = validation.space_of(ordering.sites.scaled(2), source.detect_real(), name)
     diagonal = _given_diagonal(options.diagonal, space, ordering)
     if diagonal is None and (values := source.diagonal()) is not None:
+        if sign < 0:
+            require_stacked_halves(options.comm, *ordering.separate(values.real), name)
         diagonal = _diagonal(space, *ordering.separate(values))
-    return ShellOperator(space, pairing.by_pairing(omega), diagonal), ordering
+    return _shell(space, omega, diagonal), ordering
 
 
 def callback(
     function: Callable[..., Any], sites: Layout, real: bool | None, diagonal: Any
 ) -> tuple[Operator, Ordering]:
     space, ordering = function_space(sites.scaled(2), real, function), Ordering.by_rank(sites)
-    product = pairing.by_pairing(lambda X, Y: call_host(sites.comm, "the operator", function, X, Y))
-    return ShellOperator(space, product, _given_diagonal(diagonal, space, ordering)), ordering
+    given = _given_diagonal(diagonal, space, ordering)
+    return _shell(space, lambda X, Y: call_host(sites.comm, "the operator", function, X, Y), given), ordering
+
+
+def _shell(space: Space, omega: pairing.HalvesMap, diagonal: Diagonal | None) -> Operator:
+    operator = ShellOperator(space, pairing.by_pairing(omega), diagonal)
+    operator.if_asymmetric = "A general Ω must be Hermitian too. Is H given as Ω or the reverse?"
+    return operator
 
 
 def three_blocks(A: Rows, B: Rows, D: Rows, options: MatrixOptions) -> tuple[Operator, Ordering]:

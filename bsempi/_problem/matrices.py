@@ -9,11 +9,12 @@ from .._blocks.space import Space
 from .._errors import InputError
 from .._operators import assembly, shells
 from .._operators import rows as row_sources
+from .._operators.misplaced import require_stacked_halves
 from .._operators.operator import Operator
 from .._operators.products import ArrayProduct, MatProduct
 from .._operators.rows import Owners, is_stored, local_rows
 from .._operators.shells import ShellOperator
-from .._operators.structure import StructureCheck
+from .._operators.structure import OR_GENERAL, StructureCheck
 from .._parallel.agreement import require_layout
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
@@ -80,8 +81,13 @@ def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple
     space = space_of(ordering.sites, source.detect_real(), name)
     diagonal = given_diagonal(options.diagonal, space, ordering)
     if diagonal is None and (values := source.diagonal()) is not None:
+        if sign < 0:
+            require_stacked_halves(options.comm, *ordering.separate(values.real), name)
         diagonal = as_diagonal(space, ordering.separate(values)[0], None)
-    return ShellOperator(space, shells.by_whole(source, ordering, sign), diagonal), ordering
+    operator = ShellOperator(space, shells.by_whole(source, ordering, sign), diagonal)
+    other_order = ", or are the halves in another order (`ordering`)" * (order == "stacked")
+    operator.if_unstructured = f"Is H given as Ω or the reverse{other_order}? {OR_GENERAL}"
+    return operator, ordering
 
 
 def phase_space(M: Any, order: str, options: MatrixOptions) -> tuple[Operator, Ordering]:
@@ -93,6 +99,7 @@ def phase_space(M: Any, order: str, options: MatrixOptions) -> tuple[Operator, O
         raise InputError("M must be real, but it maps a real vector to a complex one")
     space = Space(ordering.sites, split=False)
     operator = ShellOperator(space, shells.by_phase_space(source, ordering), None)
+    operator.if_asymmetric = "M must be symmetric"
     values = (
         source.diagonal()
         if options.diagonal is None

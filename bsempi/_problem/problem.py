@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._kernels.stacks import Array
 from .._operators import export
 from .._operators.balancing import balanced, balancing_factors
+from .._operators.misplaced import looks_swapped
 from .._operators.operator import Operator
 from .._operators.pairing import to_given, to_paired
 from .._operators.probing import probe
@@ -26,7 +27,7 @@ from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.lifetime import Closable
 from .._parallel.ordering import Ordering
-from .._pencil.definiteness import check_diagonal
+from .._pencil.definiteness import check_diagonal, refuse_swapped
 from .._pencil.pencil import Pencil
 from . import functions, matrices, validation
 from . import general as general_forms
@@ -233,17 +234,23 @@ class Problem(Closable):
         negative_root: float | None = None,
         balance: Array | None = None,
         definite: bool = True,
+        advice: frozenset[str] = frozenset(),
     ) -> Pencil:
         """A Tamm–Dancoff problem with a root at or below `negative_root` is shifted well above that."""
+        operator, ordering = (
+            self._operator,
+            Ordering.by_rank(self._operator.space.sites) if self._general else self._ordering,
+        )
+        if not self._symplectic and looks_swapped(operator.comm, operator.diagonal, self.n):
+            refuse_swapped(Pencil.of(operator, probe(operator, tol), ordering, symplectic=False))
         omega = self._operator.without_coupling() if tamm_dancoff else self._operator
         omega = omega if balance is None else balanced(omega, balance)
         scale, shift = probe(omega, tol), 0.0
         if negative_root is not None and scale.norm > 0:
             shift = 2 * abs(negative_root) + _LEAST_SHIFT * scale.norm
             omega, scale = omega.shifted(shift), scale._replace(noise=scale.noise * (1 + shift / scale.norm))
-        ordering = Ordering.by_rank(omega.space.sites) if self._general else self._ordering
         pencil = Pencil.of(omega, scale, ordering, self._symplectic)
-        pencil = replace(pencil, shift=shift, balance=balance, paired=self._general)
+        pencil = replace(pencil, shift=shift, balance=balance, paired=self._general, advice=advice)
         if definite or scale.norm == 0:
             check_diagonal(pencil)
         return pencil

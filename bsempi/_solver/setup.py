@@ -33,6 +33,11 @@ def settled_options(problem: Problem, options: Options, deflated: int) -> tuple[
         options = options.overridden()
         if isinstance(options.preconditioner, Problem):
             model, options = options.preconditioner, replace(options, preconditioner="auto")
+        if problem._symplectic and options.tamm_dancoff:
+            raise InputError(
+                "a symplectic problem has no Tamm–Dancoff form: without the coupling, the values would not be "
+                "symplectic eigenvalues of M. Leave tamm_dancoff out"
+            )
         if problem._general and is_external(options.preconditioner):
             raise InputError("a general problem takes a preconditioner's name, or another general Problem")
         named, options = options.tol is not None, options.checked(problem.n - deflated)
@@ -49,8 +54,10 @@ def settled_options(problem: Problem, options: Options, deflated: int) -> tuple[
 
 def pencil_for(problem: Problem, options: Options, D: Block, negative_root: float | None) -> Pencil:
     balance = problem._balance(SPREAD if options.automatic else _SPREAD_FOR_NAMED_METHODS)
+    definite, tamm_dancoff = options.above is None, options.tamm_dancoff
+    advice = frozenset(["above"] * definite + ["tamm_dancoff"] * (not tamm_dancoff))
     pencil = problem._pencil(
-        options.tol, options.tamm_dancoff, negative_root=negative_root, balance=balance, definite=options.above is None
+        options.tol, tamm_dancoff, negative_root=negative_root, balance=balance, definite=definite, advice=advice
     )
     return _deflating(pencil, pencil.from_user(D)) if len(D) else pencil
 

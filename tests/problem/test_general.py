@@ -85,7 +85,6 @@ def test_magnons_are_refused_without_the_option_which_the_message_names():
         (lambda: bsempi.solve(made(Omega, "dense"), 3), "more than the 2"),
         (lambda: bsempi.solve(made(Omega, "dense"), 2, above=energies[0]), "fewer than nev = 2"),
         (lambda: bsempi.solve(made(Omega, "dense"), 1, preconditioner=lambda X, Y, theta: (X, Y)), "name"),
-        (lambda: bsempi.spectrum(made(Omega, "dense"), np.ones(2), [1.0]), "general problem"),
     ):
         with pytest.raises(bsempi.InputError, match=message):
             call()

@@ -1,0 +1,105 @@
+"""The error of a broadened curve, as a share of its own peak, at the energies that were asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._kernels.lines import absorption, range_around
+from ..._kernels.stacks import Array
+from .quadrature import beta_and_alpha, largest_weight_at, quadrature
+
+DEFAULT_TOLERANCE, MOST_STEPS = 1e-3, 10_000
+DEFAULT_BROADENING = 0.005  # of the lowest eigenvalue
+LOOK_BACK = 1 / 6  # of the steps so far: the curve is compared with the one from that many steps ago
+_PROBES_PER_WIDTH = 3  # a broadened curve has no finer features than this
+_EMPTY = 1e-9  # of the height of one line with all the weight: a lower curve is judged as if it were this high
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The broadened spectrum that must converge."""
+
+    width: float | None
+    """None for the default broadening."""
+    shape: str
+    energies: Array | None = field(default=None, compare=False)
+    """None for `points` energies that cover all the lines."""
+    points: int = 2001
+    tol: float = DEFAULT_TOLERANCE
+    most_steps: int = MOST_STEPS
+    above: float = 0.0
+    """Lines at or below this energy are left out."""
+    stiffening: float = 0.0
+    """The most that was added to any λ² to make Ω definite."""
+    rounding: float = 0.0
+    """The error that rounding leaves in the curve where Ω is so nearly singular."""
+
+    def width_for(self, lines: Array) -> float:
+        return self.width or DEFAULT_BROADENING * float(lines.min(initial=np.inf))
+
+
+def estimate(coefficients: Array, curve: Curve) -> tuple[Array, Array, float, float]:
+    """The lines, their weights, the error of the curve that they give, and the part of it that no steps remove.
+
+    The error falls exponentially, so the change since an earlier quadrature is about the error of that one, and above
+    ours. A curve can also rest because no node has reached a line yet, so the weight that may hide there is added.
+    """
+    beta = beta_and_alpha(coefficients)[0]
+    lines, weights = quadrature(coefficients, curve.above)
+    exact = not beta[-1].any()
+    if not len(lines):
+        return lines, weights, 0.0 if exact else _with_no_lines(coefficients, curve), 0.0
+    width = curve.width_for(lines)
+    energies = np.linspace(*range_around(lines, width), curve.points) if curve.energies is None else curve.energies
+    floor = curve.rounding + curve.stiffening / (max(lines.min(), energies.min()) * width)
+    if exact:
+        return lines, weights, floor, floor
+    probes, asked = _probes(energies.ravel(), width)
+    now = absorption(probes, lines, weights, width, curve.shape)
+    least = _EMPTY * np.square(beta[0]).sum() / width
+
+    def over_peak(errors: Array) -> float:
+        """Both the sum of the components, and the components among themselves, must be right."""
+        peak, highest_component = max(now[asked].sum(axis=1).max(), least), max(now[asked].max(), least)
+        return float(max(errors.sum(axis=1).max() / peak, errors.max() / highest_component))
+
+    error, back = floor, 2 * max(2, round(LOOK_BACK * len(beta) / 2))
+    for steps in (back, back // 4 * 2):
+        earlier = quadrature(coefficients[: max(0, len(beta) - steps)], curve.above)
+        error = max(error, floor + over_peak(np.abs(now - absorption(probes, *earlier, width, curve.shape))))
+        if error > curve.tol:
+            return lines, weights, error, floor
+    return lines, weights, error + over_peak(_unresolved(coefficients, curve, lines, weights, probes, width)), floor
+
+
+def _probes(energies: Array, width: float) -> tuple[Array, slice]:
+    """Some of the given energies, which come first, and neighbours where those are too far apart to show a ripple."""
+    step = width / _PROBES_PER_WIDTH
+    cells, first = np.unique(np.round(energies / step), return_index=True)
+    neighbours = np.setdiff1d(np.concatenate([cells - 1, cells + 1]), cells)
+    return np.concatenate([energies[first], step * neighbours]), slice(len(first))
+
+
+def _unresolved(coefficients: Array, curve: Curve, lines: Array, weights: Array, probes: Array, width: float) -> Array:
+    """What the curve may lack at each probe: a line that no node is near, and weight on the wrong side of the cut."""
+    bounds = largest_weight_at(coefficients, np.append(probes, curve.above))
+    height = absorption(np.zeros(1), np.zeros(1), np.ones(1), width, curve.shape)[0]
+    for column, own in enumerate(weights.T > 0):
+        nodes = np.concatenate([[-np.inf], np.sort(lines[own]), [np.inf]])
+        after = np.searchsorted(nodes, probes)
+        near = np.minimum(nodes[after] - probes, probes - nodes[after - 1]) < width
+        bounds[:-1, column] *= ~near & (probes > curve.above + width * bool(curve.above))
+    at_cut = absorption(probes, np.array([curve.above]), bounds[-1:], width, curve.shape)
+    if (
+        not curve.above and coefficients.ndim == 2
+    ):  # this weight is not lost, but may belong anywhere below the first node
+        at_cut = np.abs(at_cut - absorption(probes, lines.min(keepdims=True), bounds[-1:], width, curve.shape))
+    return height * bounds[:-1] + at_cut
+
+
+def _with_no_lines(coefficients: Array, curve: Curve) -> float:
+    """The share of all weight that may still lie above the cut, over the share at which a curve counts as empty."""
+    total = np.square(beta_and_alpha(coefficients)[0][0]).sum()
+    return float(largest_weight_at(coefficients, np.array([curve.above])).sum() / (_EMPTY * total))
