@@ -13,11 +13,10 @@ from mpi4py import MPI
 
 import bsempi
 from bsempi._kernels.single import Converting
-from bsempi._methods.choice import block_size, window_size
-from bsempi._methods.options import Options
 from bsempi._parallel.grid import GridMatrix, GridProduct, Plan, length
 from bsempi._preconditioners.automatic import flops_of_iteration
 from bsempi._preconditioners.core import core_size
+from bsempi._strategy.plan import WINDOW, block_size
 
 from .common import gemm_rate, timed
 from .tables import row, say, table
@@ -72,7 +71,7 @@ def main():
     headings = "Product (ms)", "Blocks", "Exchange", "Reductions", "Small problems and Python", "Efficiency"
     table(f"Model of one iteration for n = {N:,}", "Pairs, block", "Ranks", *headings)
     for nev in (50, 1000):
-        count = math.ceil(nev / math.ceil(nev / window_size(Options(nev), "adaptive")))
+        count = math.ceil(nev / math.ceil(nev / WINDOW["adaptive"]))
         k, locked = block_size("adaptive", count, N), (nev - count) / 2
         small, reductions, reduced = redundant_part(count, k)
         blocks = 16 * N * k * (26 * k + 2 * locked) / double  # products of n×k by k×k, and the deflation

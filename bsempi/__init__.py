@@ -7,7 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError, InstabilityWarning, NotConvergedError, NotDefiniteError, StructureWarning
-from ._methods.state import Iteration, Reason
+from ._methods.request import Reason
+from ._methods.run import Iteration
 from ._problem.problem import Problem
 from ._results.result import Result, WilliamsonResult
 from ._results.verify import Verification, verify

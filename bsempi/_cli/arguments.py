@@ -10,7 +10,7 @@ from typing import Any
 
 from .._formats.settings import PACKINGS
 from .._jobfile.schema import FILE_KEYS
-from .._methods.options import CHOICES
+from .._strategy.options import CHOICES
 from .._version import __version__
 
 _EPILOG = (

@@ -62,8 +62,9 @@ def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
         parts = ", ".join(f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in case["parts"].items())
         lines.append(
             f"{case['name'] or 'problem'}: n = {case['n']}, block size {case['block_size']}; memory per rank "
-            f"on {ranks} rank(s) is about {readable_size(case['bytes_per_rank'])} ({parts}), without any factorization"
+            f"on {ranks} rank(s) is about {readable_size(case['bytes_per_rank'])} ({parts})"
         )
+        lines += [f"  {number}. {step}" for number, step in enumerate(case["plan"], start=1)]
     return {"valid": True, "cases": cases, "exit_code": 0}, "\n".join(lines)
 
 

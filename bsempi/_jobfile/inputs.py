@@ -31,6 +31,8 @@ class Extent(NamedTuple):
     real: bool
     stored_bytes: float
     kind: str = "dense"
+    entries: float = 0.0
+    """The real numbers in a sparse Ω."""
 
 
 class Loaded(NamedTuple):
@@ -67,8 +69,17 @@ class Source:
         real = self.section.spd is None and not any(rows.is_complex for rows in matrices)
         if all(rows.is_sparse for rows in matrices):
             entries = sum(rows.entries for rows in matrices)
-            return Extent(n, real, 100.0 * n + (60 if real else 120) * entries, "sparse")
+            return Extent(
+                n, real, 100.0 * n + (60 if real else 120) * entries, "sparse", (2.0 if real else 4.0) * entries
+            )
         return Extent(n, real, (16.0 if real else 32.0) * n * n * (4 if self.general else 1))
+
+    def states_below(self, energy: float) -> int:
+        """An estimate. No header tells it, so files are taken to have half of their states below any energy."""
+        model: Any = self.section.model
+        if model and model.name == "hbn":
+            return int((2 * Bands(model.grid).energy < energy).sum())
+        return self.extent.n // 2
 
     def _units(self) -> str | None:
         said, own = self.section.units, self.files.units if self.files else None if self.section.symplectic else "ev"

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from .._formats.settings import FileSettings
-from .._methods.options import CHOICES, DEFAULT_TOLERANCE, Options
 from .._methods.spectrum import estimate
+from .._strategy.options import CHOICES, DEFAULT_TOLERANCE, ENERGIES, Options
 from . import units
 
 _SOURCES = ("a", "omega", "hamiltonian", "bsepack", "spd", "abinit", "yambo")
@@ -175,15 +175,16 @@ class Solver(Section):
 
     @model_validator(mode="after")
     def _as_solve_checks_them(self) -> Solver:
-        checked = self.for_checks.checked(room=self.nev or 1)
+        checked = self.for_checks.checked(available=self.nev or 1)
         for key in CHOICES:
             setattr(self, key, getattr(checked, key))
         return self
 
     @property
     def for_checks(self) -> Options:
-        """A job for the whole spectrum alone has no pairs."""
-        return replace(Options(**self.model_dump(exclude={"above"})), nev=self.nev or 1)
+        """A job for the whole spectrum alone has no pairs, and an energy with a unit is not yet a number."""
+        with_units = {name for name, value in self if isinstance(value, str) and name in ENERGIES}
+        return replace(Options(**self.model_dump(exclude=with_units)), nev=self.nev or 1)
 
     @property
     def options(self) -> Options:

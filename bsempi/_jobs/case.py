@@ -14,7 +14,7 @@ from .._errors import InputError, InstabilityWarning, StructureWarning
 from .._jobfile.inputs import Loaded, Source
 from .._jobfile.schema import Job
 from .._kernels.stacks import Array
-from .._methods.state import State
+from .._methods.run import Checkpoint
 from .._operators.probing import fingerprint
 from .._output import results, storage
 from .._output.absorption import curves, optical_properties
@@ -27,7 +27,7 @@ from .._parallel.communicator import Communicator
 from .._problem.problem import Problem
 from .._results.messages import negative_roots
 from .._results.result import Solution
-from .._solver.run import run
+from .._solver.call import call
 from . import physics, whole_spectrum
 from .environment import versions
 from .progress import Progress
@@ -55,7 +55,9 @@ class CaseRun:
         self._loaded = self._load()
         self._problem = problem = self._loaded.problem
         self._identity = identity(problem, job.solver.tamm_dancoff)
-        self._state, self._initial = State(), None
+        self._initial = None
+        self._checkpoints: list[Checkpoint] = []
+        """The one to resume from, if any. The solve takes it out, so that its memory is freed when it has been read."""
         self._store: Checkpoints | None = None
         self._spectrum_store: Checkpoints | None = None
         if folder is not None:
@@ -87,8 +89,8 @@ class CaseRun:
             return None
         folder, path = self._folder, self._folder.path / RESULT
         self._resuming, nev = True, self._job.solver.nev
-        self._state.checkpoint = self._store.load(nev) if nev else None
-        stored = self._comm.on_root(path.exists) and self._state.checkpoint is None
+        self._checkpoints = [checkpoint] if nev and (checkpoint := self._store.load(nev)) else []
+        stored = self._comm.on_root(path.exists) and not self._checkpoints
         earlier = self._comm.on_root(lambda: load_result(path, vectors=False)) if stored else None
         if earlier is not None and storage.same_problem(earlier.summary, self._identity):
             if _answers(earlier.summary, self._job):
@@ -98,11 +100,11 @@ class CaseRun:
                 raise InputError(
                     f"{path} holds eigenpairs, and this job asks for none. Set solver.nev, or add --overwrite"
                 )
-            if len(earlier.eigenvalues) and nev:
+            if len(earlier.eigenvalues) and nev and (earlier.converged or earlier.iterations):
                 self._say(f"no checkpoint in {folder.path}; starting from the vectors of its result")
                 self._initial = results.load_vectors(path, self._problem)
             folder.withdraw_summary()
-        elif self._state.checkpoint is None:
+        elif not self._checkpoints:
             if earlier is not None and not self._job.output.overwrite:
                 raise InputError(f"{path} is the result of another problem. Choose another folder, or add --overwrite")
             if earlier is not None or not self._comm.on_root((folder.path / OF_SPECTRUM[0]).exists):
@@ -128,19 +130,26 @@ class CaseRun:
 
     def solve(self, previous: Solution | None) -> tuple[Summary, Solution | None]:
         """`previous` is the result of the case before, which gives the start if nothing better does."""
-        job, problem, state, initial = self._job, self._problem, self._state, self._initial
+        job, problem, initial = self._job, self._problem, self._initial
         whole = self._whole_spectrum()
         if not job.solver.nev:
             return self._spectrum_alone(whole), None
-        if initial is None and state.checkpoint is None and previous and previous._vectors.space.n == problem.n:
+        if initial is None and not self._checkpoints and previous and previous._vectors.space.n == problem.n:
             initial = previous
-        state.observer = Watcher(self._comm, self._stopper, self._progress, job, self._store)
+        watcher = Watcher(self._comm, self._stopper, self._progress, job, self._store)
         self._say(
             f"solving for {job.solver.nev} pairs of {problem!r}" + (", warm-started" if initial is not None else "")
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InstabilityWarning)
-            result = run(problem, job.solver.options, state, initial=initial, raise_unconverged=False)
+            result = call(
+                problem,
+                job.solver.options,
+                initial=initial,
+                raise_unconverged=False,
+                watcher=watcher,
+                resume=self._checkpoints,
+            )
         for note in (notes := negative_roots(result.eigenvalues)):
             self._say(f"warning: {note}")
         self._say(

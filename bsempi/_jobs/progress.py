@@ -8,7 +8,7 @@ import shutil
 import sys
 import time
 
-from .._methods.state import Iteration
+from .._methods.run import Iteration
 from .._results.messages import progress_line
 
 _BAR = 16

@@ -12,11 +12,11 @@ from .._jobfile.inputs import Loaded
 from .._jobfile.schema import Job
 from .._jobfile.units import energy_in
 from .._kernels.stacks import Array
+from .._methods.run import Checkpoint, Iteration
 from .._methods.spectrum.algorithm import Lines, converge, lines_of
 from .._methods.spectrum.estimate import Curve
 from .._methods.spectrum.quadrature import beta_and_alpha
 from .._methods.spectrum.recurrence import Recurrence
-from .._methods.state import Checkpoint, Iteration
 from .._operators.probing import probe
 from .._output.checkpoints import Checkpoints
 from .._pencil.pencil import Pencil

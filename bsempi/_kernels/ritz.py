@@ -44,6 +44,11 @@ class Ritz(NamedTuple):
     rest_sigma: Array
     """1/θ of the other pairs."""
 
+    @property
+    def following(self) -> float:
+        """The lowest of the other Ritz values."""
+        return 1 / float(self.rest_sigma[0]) if len(self.rest_sigma) and self.rest_sigma[0] > 0 else np.inf
+
 
 class Directions(NamedTuple):
     """Coefficients of P, which is orthogonal to Z in both inner products, and its Gram matrices."""

@@ -1,1 +1,1 @@
-"""The eigensolvers, one to a file, and what steers them."""
+"""The iterations and the dense method. Each solves what it is asked to, and none chooses another method."""

@@ -7,6 +7,9 @@ is Wu and Simon's: it keeps the leading pairs, and the block that holds their re
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from .._blocks.block import Block
@@ -19,8 +22,8 @@ from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals, evaluate
 from .._preconditioners.factor import factor_of
-from .options import Options
-from .state import Eigenpairs, Reason, State
+from .request import Eigenpairs, NotApplicableError, Reason, Request
+from .run import Checkpoint, Run
 from .tolerance import Tolerance
 
 _FIRST_BLOCK = 2  # pairs
@@ -38,38 +41,39 @@ def basis_size(nev: int, block: int = _FIRST_BLOCK) -> int:
     return nev + max(nev, _LEAST_STEPS * block) + block
 
 
-def lanczos(pencil: Pencil, options: Options, state: State, k: int) -> Eigenpairs | None:
-    """None where the basis would fill the space.
+def lanczos(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """It does not apply where its basis would fill the space.
 
     A block of b pairs finds up to 2b copies of a multiple eigenvalue. Where it finds that many there may be more, and
     the run is repeated with a larger block.
     """
-    state.enter("lanczos")
-    block = state.checkpoint.notes["block"] if state.checkpoint else _FIRST_BLOCK
-    while basis_size(options.nev, block) + 2 * block <= pencil.room:
-        found = Lanczos(pencil, options, state, block).iterate()
+    run.stages.append("lanczos")
+    block = run.checkpoint.notes["block"] if run.checkpoint else _FIRST_BLOCK
+    while basis_size(request.count, block) + 2 * block <= pencil.remaining:
+        found = Lanczos(pencil, request, run, block).iterate()
         theta = found.residuals.theta
         starts = np.flatnonzero(np.diff(theta, prepend=0) > _SAME_LEVEL * theta)
         copies = int(np.diff(starts).max(initial=0))  # more copies of the top level would not be wanted
         if copies < 2 * block or found.interrupted:
             return found
         block = max(2 * block, copies)
-    state.discard_checkpoint()
-    return None
+    raise NotApplicableError
 
 
 class Lanczos:
-    def __init__(self, pencil: Pencil, options: Options, state: State, block: int) -> None:
-        self.pencil, self.options, self.state, self.block = pencil, options, state, block
-        self.space, self.comm, self.tolerance = pencil.space, pencil.comm, Tolerance(pencil, options)
+    """One run with a block of so many pairs. V is its Ω-orthonormal basis, and K the skew matrix VᵀJV."""
+
+    def __init__(self, pencil: Pencil, request: Request, run: Run, block: int) -> None:
+        self.pencil, self.request, self.run, self.block = pencil, request, run, block
+        self.space, self.comm, self.tolerance = pencil.space, pencil.comm, Tolerance(pencil, request)
         self.factor = factor_of(pencil)
-        self.V, self._product = self.space.empty(basis_size(options.nev, block)), self.space.empty(block)
+        self.V, self._product = self.space.empty(basis_size(request.count, block)), self.space.empty(block)
         order = len(self.V) * self.space.width
         self.K = np.zeros((self.space.sector_count, order, order))
         """Its lower triangle."""
 
     def iterate(self) -> Eigenpairs:
-        state, tolerance, nev, b, w = self.state, self.tolerance, self.options.nev, self.block, self.space.width
+        run, tolerance, nev, b, w = self.run, self.tolerance, self.request.count, self.block, self.space.width
         size, worst = self._start(), []
         while True:
             size = self._extend(size)
@@ -79,34 +83,36 @@ class Lanczos:
                 sigma, Q = self.comm.agreed(skew_pairs, K[:, :inner, :inner])
                 coupling = self.comm.agreed(np.matmul, K[:, inner:, :inner], Q[::-1])
             residuals = self._estimate(sigma, coupling)
-            state.record(tolerance.record(state.iterations + 1, residuals))
             worst.append(float(residuals.normalized.max()))
             stalled = len(worst) > _TRUSTED and min(worst[-_PATIENCE:]) > min(worst[:-_PATIENCE]) / 2
             done = (
-                tolerance.met(residuals, _MARGIN * self.options.margin)
+                tolerance.met(residuals, _MARGIN * self.request.margin)
                 or worst[-1] < self.pencil.scale.noise / 4
                 or stalled
             )
 
             keep = nev if done else nev + int(_KEPT_SHARE * (size - b - nev))
             size = self._restart(size, sigma[:keep], Q[:, :, : keep * w])
-            asked = state.asked_to_stop(self.V[:size], 1 / sigma[:keep], {"method": "lanczos", "block": b})
-            if done or asked or state.iterations >= self.options.max_iterations + state.granted:
-                return self._finish(
-                    1 / sigma[:nev], None if done else Reason.STOPPED if asked else Reason.ITERATION_LIMIT
-                )
+            if done:
+                return self._result(1 / sigma[:nev], None)
+            saved = Checkpoint(self.V[:size], 1 / sigma[:keep], [], {"method": "lanczos", "block": b})
+            if run.report(tolerance.record(run.iterations + 1, residuals), partial(replace, saved)):
+                return self._result(1 / sigma[:nev], Reason.STOPPED)
+            if run.iterations_left <= 0:
+                return self._result(1 / sigma[:nev], Reason.ITERATION_LIMIT)
 
     def _start(self) -> int:
         """The size of the first basis."""
-        if self.state.checkpoint is None:
-            self.V[: self.block].assign(self.space.random(self.block, self.options.seed, 23))
+        if self.run.checkpoint is None:
+            self.V[: self.block].assign(self.space.random(self.block, self.request.seed, 23))
             self._solve(self.V[: self.block])
             self._solve(softest := self.V[:1].scaled(np.array([self.pencil.scale.norm**2])))
             refuse_if_soft(self.pencil, softest)  # rounding can give a singular Ω a factor
             self._orthonormalize(0)
             return self.block
-        checkpoint = self.state.resume()
-        self.state.history, V, order = checkpoint.history, checkpoint.basis, len(checkpoint.basis) * self.space.width
+        checkpoint = self.run.resume()
+        self.run.report(checkpoint.history[-1])
+        V, order = checkpoint.basis, len(checkpoint.basis) * self.space.width
         self.V[: len(V)].assign(V)
         self.K[:, :order, :order] = self.comm.sum(V.skew_gram(V))[0]
         return len(V)
@@ -141,7 +147,7 @@ class Lanczos:
 
     def _solve(self, block: Block) -> None:
         with self.comm.profile.phase("preconditioner"):
-            self.factor.solve(block)
+            self.factor.inverse.solve(block)
 
     def _orthonormalize(self, size: int) -> None:
         """Full reorthogonalization of the block after V[:size], in the Ω inner product."""
@@ -157,21 +163,23 @@ class Lanczos:
                 continue
             W.combine(step.transform, out=W)
             if step.lost.any():  # an invariant subspace: go on in a new direction
-                fresh = space.random(self.block, self.options.seed, 29, size, len(self.state.history))
+                fresh = space.random(
+                    self.block, self.request.seed, 29, size, len(self.run.history) + len(self.pencil.deflated)
+                )
                 W.sectors[step.lost] = fresh.sectors[step.lost]
             elif step.condition < _WELL_CONDITIONED:
                 return
 
     def _estimate(self, sigma: Array, coupling: Stack) -> Residuals:
         """The residuals that the wanted pairs will have after one more inverse iteration."""
-        nev, w = self.options.nev, self.space.width
+        nev, w = self.request.count, self.space.width
         theta = 1 / np.maximum(sigma[:nev], EPS * sigma[0])
         size = np.sqrt(np.square(coupling[:, :, : nev * w]).sum(axis=(0, 1)).reshape(nev, w).sum(axis=1) / 2)
         return Residuals(theta, theta**2 * size / (self.pencil.scale.norm + theta), np.ones(nev))
 
-    def _finish(self, theta: Array, reason: Reason | None) -> Eigenpairs:
+    def _result(self, theta: Array, reason: Reason | None) -> Eigenpairs:
         """One inverse iteration removes the rough part of the error, which the residual weighs most."""
-        pencil, nev, history = self.pencil, self.options.nev, self.state.history
+        pencil, nev = self.pencil, self.request.count
         U, R = self.V[:nev], self.space.empty(nev)
         R.assign_residuals(U, pencil.omega.apply(U, R), theta)
         self._solve(R)
@@ -180,7 +188,8 @@ class Lanczos:
         ritz = rayleigh_ritz(U, pencil.omega.apply(U, R), nev)
         Z = U.combine(ritz.Z, out=R) if ritz else U.scaled(np.sqrt(theta))
         residuals = evaluate(pencil, Z, self.V[:nev])
-        self.state.record(self.tolerance.record(history.pop().iteration, residuals))
+        if reason is None:
+            self.run.report(self.tolerance.record(self.run.iterations + 1, residuals))
         return Eigenpairs(Z, residuals, reason or self.tolerance.verdict(residuals), self.factor.name)
 
 

@@ -15,8 +15,8 @@ from .._parallel.runtime import PETSc
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import evaluate
-from .options import Options
-from .state import Eigenpairs, State
+from .request import Eigenpairs, NotApplicableError, Request
+from .run import Run
 from .tolerance import Tolerance
 
 _VARIANTS = {"shao": "SHAO", "gruning": "GRUNING", "projected": "PROJECTEDBSE"}
@@ -34,32 +34,32 @@ def require_slepc() -> Any:
     return SLEPc
 
 
-def slepc(pencil: Pencil, options: Options, state: State, k: int) -> Eigenpairs | None:
-    """None where SLEPc finds too few pairs.
+def slepc(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """It does not apply where SLEPc finds too few pairs.
 
     Its vectors are brought to our normalization by a Rayleigh–Ritz step. It knows no deflation, so the deflated pairs
     are computed again and projected out.
     """
-    comm, D, tolerance = pencil.comm, pencil.deflated, Tolerance(pencil, options)
-    state.enter("slepc")
-    W, restarts = _eigenvectors(pencil, options)
-    if len(W) < options.nev + len(D):
-        return None
+    comm, D, tolerance = pencil.comm, pencil.deflated, Tolerance(pencil, request)
+    run.stages.append("slepc")
+    W, restarts = _eigenvectors(pencil, request, run)
+    if len(W) < request.count + len(D):
+        raise NotApplicableError
     if len(D):
         overlap = comm.sum(D.skew_gram(W))[0]
         W = W.combine(comm.agreed(np.linalg.qr, tr(overlap[::-1]), "complete")[0][:, :, overlap.shape[1] :])
     by_svqb(W, [], indefinite=False)
-    if (ritz := rayleigh_ritz(W, pencil.omega.apply(W), options.nev)) is None:
-        return None
+    if (ritz := rayleigh_ritz(W, pencil.omega.apply(W), request.count)) is None:
+        raise NotApplicableError
     residuals = evaluate(pencil, Z := W.combine(ritz.Z))
-    state.history.append(tolerance.record(restarts, residuals))
+    run.report(tolerance.record(restarts, residuals))
     # A single-vector Krylov space holds one copy of each eigenvalue, and finds the others only through rounding.
-    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), guarded=False)
+    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), complete=False, following=ritz.following)
 
 
-def _eigenvectors(pencil: Pencil, options: Options) -> tuple[Block, int]:
-    SLEPc, space, prefix = require_slepc(), pencil.space, options.options_prefix
-    wanted, m = options.nev + len(pencil.deflated), space.sites.local
+def _eigenvectors(pencil: Pencil, request: Request, run: Run) -> tuple[Block, int]:
+    SLEPc, space, prefix = require_slepc(), pencil.space, request.options_prefix
+    wanted, m = request.count + len(pencil.deflated), space.sites.local
     failures: list[Exception] = []
     A, B = block_mats(pencil.omega, failures)
     H = SLEPc.Util.createMatBSE(A, B)
@@ -67,16 +67,20 @@ def _eigenvectors(pencil: Pencil, options: Options) -> tuple[Block, int]:
     eps.setOperators(H)
     eps.setProblemType(SLEPc.EPS.ProblemType.BSE)
     eps.setType("krylovschur")
-    eps.setKrylovSchurBSEType(getattr(SLEPc.EPS.KrylovSchurBSEType, _VARIANTS[options.slepc_variant]))
+    eps.setKrylovSchurBSEType(getattr(SLEPc.EPS.KrylovSchurBSEType, _VARIANTS[request.slepc_variant]))
     # SLEPc's nev counts both signs.
     eps.setDimensions(2 * wanted, min(space.n - 1, max(3 * wanted, wanted + _SPARE_VECTORS)))
-    eps.setTolerances(max(_MARGIN * min(options.tol, _LOOSEST), pencil.scale.noise), max(options.max_iterations, 1))
+    eps.setTolerances(max(_MARGIN * min(request.tol, _LOOSEST), pencil.scale.noise), max(run.limit, 1))
     if (refusal := _apply_options(eps, prefix)) is not None:
         for thing in (eps, H, A, B):
             thing.destroy()
         raise failures[0] if failures else refusal
     eps.setStoppingTest(
-        lambda *state: SLEPc.EPS.ConvergedReason.DIVERGED_BREAKDOWN if failures else _usual_stop(SLEPc, *state)
+        lambda *state: (
+            SLEPc.EPS.ConvergedReason.DIVERGED_BREAKDOWN
+            if failures or _stopped(run, failures)
+            else _usual_stop(SLEPc, *state)
+        )
     )
     columns: list[Array] = []
     z, restarts = H.createVecRight(), 0
@@ -129,6 +133,15 @@ def _is_known(database: Any, name: str) -> bool:
 def slepc_options(prefix: str | None) -> list[str]:
     """The names in PETSc's database that are meant for SLEPc."""
     return [] if prefix is None else [name for name in PETSc.Options().getAll() if name.startswith(f"{prefix}eps_")]
+
+
+def _stopped(run: Run, failures: list[Exception]) -> bool:
+    """SLEPc cannot be unwound by an exception, so that of a monitor is kept for later."""
+    try:
+        return run.poll()
+    except Exception as error:
+        failures.append(error)
+        return True
 
 
 def _usual_stop(SLEPc: Any, eps: Any, restarts: int, limit: int, converged: int, wanted: int) -> Any:

@@ -8,8 +8,8 @@ from .._kernels.stacks import Array
 from .._operators.probing import Scale
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
-from .options import Options
-from .state import Iteration, Reason
+from .request import Reason, Request
+from .run import Iteration
 
 # The paper's residual is relative to ‖Ω‖, so a loose tolerance can be met before a small eigenvalue has one correct
 # digit, or before a root that the start barely touches has shown itself. A pair must also be this well resolved
@@ -29,11 +29,11 @@ def distinctly_below(value: Array | float, other: Array | float, scale: Scale) -
 class Tolerance:
     """Judges the `nev` wanted pairs, which come first among any residuals."""
 
-    def __init__(self, pencil: Pencil, options: Options, margin: float = 1.0) -> None:
-        self.nev, self.tol, self._criterion = options.nev, options.tol, options.criterion
-        self.margin, self._rough, self._shift = margin, options.rough, pencil.shift
+    def __init__(self, pencil: Pencil, request: Request, margin: float = 1.0) -> None:
+        self.nev, self.tol, self._criterion = request.count, request.tol, request.criterion
+        self.margin, self._rough, self._shift = margin, request.rough, pencil.shift
         self.scale, self._deflating = pencil.scale, len(pencil.deflated) > 0
-        self.floor = _SETTLED * self.scale.noise if options.settle and self.scale.noise > _COARSE else 0.0
+        self.floor = _SETTLED * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
         """No goal lies below it."""
 
     def reported(self, residuals: Residuals) -> Array:

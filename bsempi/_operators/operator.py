@@ -12,8 +12,6 @@ from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._parallel.runtime import PETSc
 
-_UNIT_VECTORS = 128  # for each product, when a shell is formed as a matrix
-
 
 class Diagonal(NamedTuple):
     """This rank's part of Diag(A), which is real, and of Diag(B)."""
@@ -85,31 +83,6 @@ class Operator(ABC):
     def entries(self) -> float:
         """Real numbers in a stored Ω. A shell is taken to cost as much as a dense matrix."""
         return float(self.space.sector_count) * self.space.rows.size**2
-
-    def matrices(self) -> list[Any]:
-        """This rank's rows of Ω in each sector. For a shell that takes n products, and the memory of a dense matrix."""
-        space = self.space
-        parts = np.empty((space.sector_count, space.rows.size, space.rows.local))
-        for start in range(0, space.n, _UNIT_VECTORS):
-            sites = np.arange(start, min(start + _UNIT_VECTORS, space.n))
-            columns = slice(start * space.width, (start + len(sites)) * space.width)
-            parts[:, columns] = (self.on_resonant or self).apply(space.unit_pairs(sites)).sectors
-            self.comm.sum()
-        return [part.T for part in parts]
-
-    def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
-        """Some of this rank's rows of A, at some columns, as a dense array. A shell takes a product for each column."""
-        A, step = self.without_coupling(), _UNIT_VECTORS // 4
-        entries = np.empty((len(columns), len(local_rows)), float if self.space.split else complex)
-        units, image = self.space.empty(step), self.space.empty(step)
-        for start in range(0, len(columns), step):
-            count = len(sites := columns[start : start + step])
-            units[:count].assign(self.space.unit_pairs(sites))
-            entries[start : start + step] = (
-                (A.on_resonant or A).apply(units[:count], image[:count]).halves()[0][:, local_rows]
-            )
-            self.comm.sum()
-        return entries.T
 
 
 class _Shell:

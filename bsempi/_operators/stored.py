@@ -47,9 +47,6 @@ class StoredOperator(Operator):
     def flops(self, block: Block) -> int:
         return int(2 * self.entries) * self.space.width * len(block)
 
-    def matrices(self) -> list[Any]:
-        return self.parts
-
     def blocks(self) -> tuple[Any, Any]:
         """This rank's rows of A and B."""
         return _blocks(self.parts)

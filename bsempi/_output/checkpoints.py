@@ -13,7 +13,7 @@ from .._blocks.space import Space
 from .._errors import InputError
 from .._formats.failures import system_error
 from .._formats.hdf5 import open_hdf5
-from .._methods.state import Checkpoint
+from .._methods.run import Checkpoint
 from . import hdf5_writer, storage
 
 NAMES = ("checkpoint.h5", "checkpoint.previous.h5")

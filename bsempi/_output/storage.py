@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import InputError
 from .._formats.hdf5 import open_hdf5
 from .._kernels.stacks import Array
-from .._methods.state import Iteration
+from .._methods.run import Iteration
 
 FORMAT_VERSION = 1
 """Of results and their tables."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._formats.failures import reading
 from .._kernels.stacks import Array
-from .._methods.state import Iteration
+from .._methods.run import Iteration
 from . import storage
 
 RESULT = "result.h5"

@@ -49,6 +49,8 @@ class Profile:
         self._ranks = ranks
         self.counts: Counter[str] = Counter()
         self.seconds = dict.fromkeys(_EVENTS, 0.0)
+        self.steps: list[str] = []
+        """The methods that have run, and the forming, gathering and factoring that they did, in order."""
         self._open: list[str] = []
 
     def add_flops(self, flops: float) -> None:

@@ -11,12 +11,12 @@ import numpy as np
 from .._blocks.block import Block
 from .._blocks.orthogonalization import Orthogonal, project
 from .._blocks.space import Space
+from .._direct.interface import Direct
 from .._kernels import stacks
 from .._kernels.stacks import Array, Stack
 from .._operators.block_diagonal import BlockDiagonal
 from .._operators.operator import Operator
 from .._operators.probing import Scale, estimate_diagonal
-from .._operators.redundant import RedundantMatrix
 from .._operators.single_precision import SingleOperator
 from .._operators.stored import DenseOperator
 from .._parallel.communicator import Communicator
@@ -31,7 +31,7 @@ class Pencil:
     omega: Operator
     scale: Scale
     _diagonal: Callable[[], BlockDiagonal]
-    redundant: RedundantMatrix
+    direct: Direct
     _single: SingleOperator | None
     ordering: Ordering
     """Of the host's vectors."""
@@ -46,6 +46,8 @@ class Pencil:
     """F, where this is FMF for the user's M."""
     paired: bool = False
     """It holds k and −k, and the user's problem is that of k."""
+    both_momenta: bool = False
+    """For a paired pencil: the states of −k are wanted too."""
     advice: frozenset[str] = frozenset()
     """The options that an error may advise, because the call takes them and they were not given."""
 
@@ -57,12 +59,12 @@ class Pencil:
 
         single = SingleOperator(omega) if isinstance(omega, DenseOperator) else None
         nothing = omega.space.empty(0), np.zeros(0)
-        return cls(omega, scale, diagonal, RedundantMatrix(omega), single, ordering, symplectic, *nothing)
+        return cls(omega, scale, diagonal, Direct(omega), single, ordering, symplectic, *nothing)
 
     def with_operator(self, omega: Operator) -> Pencil:
         """For another form of the same Ω."""
         other = Pencil.of(omega, self.scale, self.ordering, self.symplectic)
-        return replace(self, omega=omega, _diagonal=other._diagonal, redundant=other.redundant, _single=other._single)
+        return replace(self, omega=omega, _diagonal=other._diagonal, direct=other.direct, _single=other._single)
 
     @property
     def diagonal(self) -> BlockDiagonal:
@@ -78,7 +80,7 @@ class Pencil:
         return self.omega.comm
 
     @property
-    def room(self) -> int:
+    def remaining(self) -> int:
         """How many eigenpairs there are to find."""
         return self.space.n - len(self.deflated)
 

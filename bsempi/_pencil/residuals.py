@@ -27,8 +27,18 @@ class Residuals(NamedTuple):
     def from_squares(cls, theta: Array, squares: Array, lengths: Array, scale: Scale) -> Residuals:
         return cls(theta, np.sqrt(squares / lengths) / (scale.norm + np.abs(theta)), lengths)
 
+    @classmethod
+    def none(cls) -> Residuals:
+        return cls(*np.zeros((3, 0)))
+
+    def chosen(self, pairs: Array | slice) -> Residuals:
+        return Residuals(*(values[pairs] for values in self))
+
     def first(self, count: int) -> Residuals:
-        return Residuals(*(values[:count] for values in self))
+        return self.chosen(slice(count))
+
+    def joined(self, more: Residuals) -> Residuals:
+        return Residuals(*np.concatenate([self, more], axis=1))
 
 
 def evaluate(pencil: Pencil, Z: Block, OZ: Block | None = None, R: Block | None = None) -> Residuals:

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._blocks.block import Block
+from .._direct.cost import SHIFTED_COST
 from .._kernels.stacks import Array
 from .._pencil.pencil import Pencil
 from .base import Preconditioner, Progress
 from .core import shifted_diagonal_or_core
 from .external import multigrid
-from .factor import factor_of, shifted_factor
+from .factor import Factor, factor_of
 
 _WINDOW = 5  # iterations over which a rate is measured
 _WITH_FACTOR = 25  # iterations that a factor typically needs
@@ -29,8 +30,8 @@ _TRUSTED = 30  # iterations after which a forecast that misses the limit is beli
 _HORIZON = 4  # times the iterations so far: convergence speeds up, so no longer forecast is believed
 _HIGH = 0.25  # of ‖Ω‖: above deflated pairs of this size, Ω⁻¹ tells neighbours apart no better than the diagonal does
 _SHIFT_FROM = 15  # remaining iterations, of which a shift saves about half
-_SHIFTED_COST = 4  # times that of the plain factor, because it is complex or of twice the order
-_SHIFT_MARGIN = 0.1, 1e-10  # below the lowest Ritz value: of the block's width, and at least of that value
+_SHIFT_MARGIN = 0.1  # of the block's width: the shift stays this far below the lowest Ritz value
+_LEAST_SHIFT_MARGIN = 1e-10  # of that value
 _SHIFT_GAIN = 0.3  # of the distance from the old shift to the block's top, for a new shift to change the rate
 
 
@@ -55,8 +56,8 @@ class Automatic(Preconditioner):
     def apply(self, R: Block, theta: Array, active: Array) -> None:
         self._current.apply(R, theta, active)
 
-    def start(self, count: int, deflated: Block) -> Block | None:
-        return self._current.start(count, deflated)
+    def start(self, count: int, known: list[Block]) -> Block | None:
+        return self._current.start(count, known)
 
     def move_to(self, pencil: Pencil) -> None:
         self._since, self._pencil = 0, pencil
@@ -86,16 +87,16 @@ class Automatic(Preconditioner):
             return False
         if late and len(progress.excess) > _TRUSTED and progress.iterations_left > _WITH_FACTOR:
             return True
-        cost = _factor_flops(self._pencil) / self._iteration_flops
+        cost = self._pencil.direct.flops / self._iteration_flops
         saved = min(remaining, _HORIZON * len(progress.excess)) - 2 * _WITH_FACTOR
         return saved > cost or (cost < _CHEAP and remaining > 3 * _WITH_FACTOR)
 
     def _shift_pays(self, remaining: float) -> bool:
         saved = remaining / 2 * self._iteration_flops
-        return remaining > _SHIFT_FROM and saved > _SHIFTED_COST * self._pencil.redundant.cost.flops
+        return remaining > _SHIFT_FROM and saved > SHIFTED_COST * self._pencil.direct.cost.flops
 
     def _leave_diagonal(self) -> None:
-        if self._pencil.redundant.fits():
+        if self._pencil.direct.fits():
             self._become("factor", factor_of(self._pencil))
         elif self._pencil.omega.kind == "sparse":
             self._become("multigrid", multigrid(self._pencil))
@@ -105,25 +106,26 @@ class Automatic(Preconditioner):
         lowest = float(pencil.deflated_values.min(initial=theta[0]))
         spread = float(theta[-1]) - lowest
         doubt = float(normalized[0] * (pencil.scale.norm + theta[0]) * lengths[0])
-        margin = max(_SHIFT_MARGIN[0] * spread, min(doubt, spread), _SHIFT_MARGIN[1] * lowest)
+        margin = max(_SHIFT_MARGIN * spread, min(doubt, spread), _LEAST_SHIFT_MARGIN * lowest)
         while lowest - margin - self._shift > _SHIFT_GAIN * (lowest + spread - self._shift):
-            if not pencil.redundant.fits(shifted=True) or self._try_shift(lowest - margin):
+            if not pencil.direct.fits(shifted=True) or self._try_shift(lowest - margin):
                 return
             margin *= 4
 
     def _try_shift(self, shift: float) -> bool:
-        factor = shifted_factor(self._pencil, shift)
-        if factor.definite:
-            self._shift = shift
-            self._become("factor", factor)
-        else:
-            factor.release()
-        return factor.definite
+        inverse = self._pencil.direct.factorize(shift)
+        if not inverse.definite:
+            inverse.close()
+            return False
+        if self._shift and isinstance(self._current, Factor):
+            self._current.inverse.close()
+        self._shift = shift
+        self._become("factor", Factor("shifted-factor", inverse))
+        return True
 
     def _become(self, stage: str, preconditioner: Preconditioner) -> None:
         if preconditioner.name != self._current.name:
             self._earlier.append(self._current.name)
-        self._current.release()
         self._stage, self._current = stage, preconditioner
 
     def state(self) -> dict[str, Any]:
@@ -132,7 +134,7 @@ class Automatic(Preconditioner):
     def restore(self, state: dict[str, Any]) -> None:
         if not state:
             return
-        shifted = state["shift"] and self._pencil.redundant.fits(shifted=True) and self._try_shift(state["shift"])
+        shifted = state["shift"] and self._pencil.direct.fits(shifted=True) and self._try_shift(state["shift"])
         if not shifted and state["stage"] != "diagonal" == self._stage:
             self._leave_diagonal()
         self._since, self._earlier = state["since"], list(state["earlier"])
@@ -142,7 +144,7 @@ def prefers_factor(pencil: Pencil, block_size: int) -> bool:
     """Whether it is plain from the start that the diagonal will not do."""
     if pencil.omega.kind == "shell" or _off_diagonal_share(pencil, block_size) < _DOMINANT:
         return False
-    return not pencil.redundant.fits() or _factor_flops(pencil) < _AFFORDABLE * iteration_flops(pencil, block_size)
+    return not pencil.direct.fits() or pencil.direct.flops < _AFFORDABLE * iteration_flops(pencil, block_size)
 
 
 def iteration_flops(pencil: Pencil, block_size: int) -> float:
@@ -153,12 +155,6 @@ def flops_of_iteration(entries: float, n: int, split: bool, block_size: int) -> 
     """One product with Ω, and about 24 of a block with a small matrix or another block."""
     columns = block_size * (1 if split else 2)
     return 2 * columns * (entries + 24 * 2 * n * columns)
-
-
-def _factor_flops(pencil: Pencil) -> float:
-    """A shell must first be formed."""
-    forming = 2 * pencil.omega.entries * pencil.space.rows.size if pencil.omega.kind == "shell" else 0
-    return pencil.redundant.flops + forming
 
 
 def _off_diagonal_share(pencil: Pencil, block_size: int) -> float:

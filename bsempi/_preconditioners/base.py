@@ -28,8 +28,8 @@ class Preconditioner:
     def apply(self, R: Block, theta: Array, active: Array) -> None:
         """Turns residuals into search directions, in place. They belong to the Ritz values theta[active]."""
 
-    def start(self, count: int, deflated: Block) -> Block | None:
-        """Rough eigenvectors with Y = 0, other than the deflated ones, if it knows any."""
+    def start(self, count: int, known: list[Block]) -> Block | None:
+        """Rough eigenvectors with Y = 0, other than the known ones, if it has any."""
         return None
 
     def review(self, progress: Progress) -> None:
@@ -37,9 +37,6 @@ class Preconditioner:
 
     def move_to(self, pencil: Pencil) -> None:
         """A new run starts, with more deflated vectors."""
-
-    def release(self) -> None:
-        """It will not be applied again."""
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint must keep, as JSON data."""

@@ -12,8 +12,6 @@ from scipy import linalg
 
 from .._blocks.block import Block
 from .._kernels.stacks import Array, columns_of
-from .._operators.block_diagonal import BlockDiagonal
-from .._operators.operator import Operator
 from .._pencil.pencil import Pencil
 from .diagonal import ShiftedDiagonal
 
@@ -30,7 +28,7 @@ def shifted_diagonal_or_core(pencil: Pencil, block_size: int, reach: int, iterat
     flops = iteration_flops / space.comm.size * (pencil.omega.kind != "shell")
     size = core_size(space.n, space.split, block_size, reach, flops)
     if size and not space.comm.any((np.abs(b) > _SMALL_B * a).any()):
-        return ShiftedCore(pencil.omega, pencil.diagonal, reach, size)
+        return ShiftedCore(pencil, reach, size)
     return ShiftedDiagonal(pencil.diagonal, reach)
 
 
@@ -45,23 +43,20 @@ def core_size(n: int, split: bool, block_size: int, reach: int, flops: float) ->
 class ShiftedCore(ShiftedDiagonal):
     name = "shifted-core"
 
-    def __init__(self, operator: Operator, diagonal: BlockDiagonal, block_size: int, size: int) -> None:
-        super().__init__(diagonal, block_size)
-        space = self._space = operator.space
-        indices = np.sort(diagonal.lowest(size)[1])
+    def __init__(self, pencil: Pencil, block_size: int, size: int) -> None:
+        super().__init__(pencil.diagonal, block_size)
+        space = self._space = pencil.space
+        indices = np.sort(pencil.diagonal.lowest(size)[1])
         own = (space.sites.start <= indices) & (indices < space.sites.stop)
         self._local = indices[own] - space.sites.start
         self._rows = columns_of(self._local, space.sector_count)
         with space.comm.profile.phase("factorization"):
-            single = np.float32 if space.split else np.complex64
-            core = np.vstack(
-                space.comm.collect((operator.submatrix_of_a(self._local, indices) / self._ceiling).astype(single))
-            )
+            core = pencil.direct.core(indices, self._ceiling)
             values, vectors = space.comm.agreed(linalg.eigh, core, driver="evd", check_finite=False)
         self._values, self._vectors = self._ceiling * values.astype(float), vectors[own]
 
-    def start(self, count: int, deflated: Block) -> Block:
-        parts = (self._expand(deflated[at : at + count]) for at in range(0, len(deflated), count))
+    def start(self, count: int, known: list[Block]) -> Block:
+        parts = (self._expand(block[at : at + count]) for block in known for at in range(0, len(block), count))
         covered = sum((np.square(np.abs(part)).sum(axis=0) for part in parts), np.zeros(len(self._values))) > 0.5
         X = np.zeros((count, self._space.sites.local), np.result_type(self._vectors, float))
         X[:, self._local] = self._vectors[:, np.argsort(covered, kind="stable")[:count]].T

@@ -88,7 +88,7 @@ def from_database(pencil: Pencil, prefix: str, default: str = "jacobi") -> Preco
                 f"-{prefix}pc_type names a preconditioner that does not work on a shell:\n{error}"
             ) from None
     with pencil.comm.profile.phase("factorization"):
-        solvers = [_new_solver(pencil, rows.square_mat(part), prefix, default) for part in pencil.omega.matrices()]
+        solvers = [_new_solver(pencil, rows.square_mat(part), prefix, default) for part in pencil.direct.matrix().parts]
     # Only a linear map can take two real columns as one complex column.
     products = [SolverProduct(ksp, rows, real=ksp.getType() == "preonly") for ksp in solvers]
 

@@ -28,8 +28,8 @@ class ModelInverse(ShiftedDiagonal):
         self._model, self._modes, self._values = model, modes, values
         self._product = model.space.empty(0)
 
-    def start(self, count: int, deflated: Block) -> Block:
-        overlap = self._model.comm.sum(deflated.skew_gram(self._modes))[0]
+    def start(self, count: int, known: list[Block]) -> Block:
+        overlap = np.concatenate(self._model.comm.sum(*(block.skew_gram(self._modes) for block in known)), axis=1)
         covered = np.square(overlap).sum(axis=(0, 1)).reshape(len(self._modes), -1).sum(axis=1) > 1
         order = np.argsort(covered, kind="stable")
         chosen, further = order[:count], order[count : len(order) - covered.sum()]

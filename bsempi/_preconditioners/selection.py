@@ -12,7 +12,7 @@ from . import external
 from .automatic import Automatic
 from .base import Preconditioner
 from .diagonal import Jacobi, ShiftedDiagonal
-from .factor import BlockJacobi, cholesky_of_a, factor_of
+from .factor import block_jacobi, cholesky_of_a, factor_of
 
 
 def _diagonal_of_a(pencil: Pencil) -> BlockDiagonal:
@@ -28,7 +28,7 @@ BY_NAME: dict[str, Callable[[Pencil, int, int], Preconditioner]] = {
     "shifted-diagonal": lambda pencil, k, reach: ShiftedDiagonal(pencil.diagonal, reach),
     "factor": lambda pencil, k, reach: factor_of(pencil),
     "shifted-factor": lambda pencil, k, reach: Automatic(pencil, k, reach, shifted=True),
-    "block-jacobi": lambda pencil, k, reach: BlockJacobi(pencil),
+    "block-jacobi": lambda pencil, k, reach: block_jacobi(pencil),
     "multigrid": lambda pencil, k, reach: external.multigrid(pencil),
 }
 
@@ -43,6 +43,9 @@ def in_database(prefix: str | None) -> bool:
 
 def select_preconditioner(pencil: Pencil, choice: Any, k: int, reach: int, prefix: str | None) -> Preconditioner:
     """For blocks of k pairs among the lowest `reach`."""
+    if isinstance(choice, Preconditioner):
+        choice.move_to(pencil)
+        return choice
     if prefix is not None and in_database(prefix):
         return external.from_database(pencil, prefix)
     if not is_external(choice):

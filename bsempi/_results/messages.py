@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from .._kernels.stacks import Array
-from .._methods.state import Iteration, Reason, State
+from .._methods.request import Reason
+from .._methods.run import Iteration, Run
 from .._pencil.pencil import Pencil
 from .result import Solution
+
+_DIRECT_STEPS = ("forming", "gathering", "factoring")
 
 
 def progress_line(record: Iteration) -> str:
@@ -15,8 +18,8 @@ def progress_line(record: Iteration) -> str:
     )
 
 
-def ending(pencil: Pencil, state: State, reason: Reason, residual: float, tol: float, caveat: str) -> str:
-    after = f"after {state.iterations} iterations"
+def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float, caveat: str) -> str:
+    after = f"after {run.iterations} iterations"
     short = f"the largest residual is {residual:.1e}, and the tolerance {tol:.1e}"
     if residual <= tol:
         short = f"the residual {residual:.1e} meets the tolerance, but is not yet small beside the eigenvalues"
@@ -26,14 +29,25 @@ def ending(pencil: Pencil, state: State, reason: Reason, residual: float, tol: f
             return f"converged {after}" + (f", but {caveat}" if caveat else "")
         case Reason.ITERATION_LIMIT:
             advice = "Raise max_iterations, or try another preconditioner"
-            return f"stopped at the limit of {state.iterations} iterations: {short}. {advice}"
+            return f"stopped at the limit of {run.iterations} iterations: {short}. {advice}"
         case Reason.STOPPED:
-            return f"stopped by {state.stopped_by} {after}: {short}"
+            return f"stopped by {run.stopped_by} {after}: {short}"
         case Reason.FLOOR:
             return f"{stall}. Products with Ω are only accurate to about {pencil.scale.noise:.0e}"
         case Reason.STAGNATED if len(pencil.deflated):
             return f"{stall}. The deflated pairs may be less accurate than the tolerance"
     return f"{stall}. The preconditioner may be singular or a poor fit"
+
+
+def method(steps: list[str]) -> str:
+    """The methods that ran, each with the direct steps that it took beyond those that its name implies."""
+    stages: list[tuple[str, list[str]]] = []
+    for step in steps:
+        if step in _DIRECT_STEPS and stages:
+            stages[-1][1].append(step)
+        elif not stages or stages[-1][0] != step:
+            stages.append((step, []))
+    return ", then ".join(name for name, _ in stages)
 
 
 def set_aside(count: int | None, above: float | None) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from .._arguments import choice, integer
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._methods.state import Iteration, Reason
+from .._methods.request import Reason
+from .._methods.run import Iteration
 from .._parallel.lifetime import Closable
 from .vectors import Vectors
 

@@ -11,20 +11,19 @@ from .._blocks.block import Block
 from .._errors import InputError
 from .._kernels import stacks
 from .._kernels.stacks import Array
-from .._methods.above.route import threshold
-from .._methods.options import Options
-from .._methods.stages import search_below
-from .._methods.state import State
+from .._methods.run import Run
 from .._methods.tolerance import Tolerance
-from .._methods.wanted import find_wanted
 from .._operators.balancing import SPREAD
 from .._operators.probing import probe
-from .._pencil.inertia import count_below
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals
 from .._preconditioners.factor import factor_of
 from .._problem.problem import Problem, from_matrix
+from .._strategy.dispatch import find
+from .._strategy.from_below import threshold
+from .._strategy.missed_roots import search_below
+from .._strategy.options import Options
 from .given_vectors import to_block
 from .result import Solution, WilliamsonResult
 
@@ -106,10 +105,10 @@ def check(
         squares, lengths, K = comm.sum(R.dots(R), Z.dots(Z), Z.skew_gram(Z))
         lengths = np.maximum(lengths, np.finfo(float).tiny)
         residuals = Residuals.from_squares(theta, squares, lengths, pencil.scale)
-        reported = np.minimum(as_given, Tolerance(pencil, options).reported(residuals))
+        reported = np.minimum(as_given, Tolerance(pencil, options.request()).reported(residuals))
         loss = float(np.abs(K - stacks.unit_skew(len(Z), space.sector_count)).max() / lengths.max())
-        energy = None if options.above is None else threshold(pencil, options)
-        provable = (pencil.omega.kind != "shell" or energy is not None) and pencil.redundant.fits(shifted=True)
+        energy = None if options.above is None else threshold(pencil, options.request())
+        provable = (pencil.omega.kind != "shell" or energy is not None) and pencil.direct.fits(shifted=True)
         bounds = _error_bounds(pencil, residuals, R, provable and energy is None)
         complete, proof, finding = (provable and _by_inertia(pencil, theta, bounds, energy)) or (
             _by_solving_again(pencil, options, theta)
@@ -134,7 +133,7 @@ def _unbalanced_residuals(problem: Problem, pencil: Pencil, options: Options, Z:
     R, scale = pencil.space.empty(len(Z)), probe(problem._operator, options.tol)
     R.assign_residuals(Z, problem._operator.apply(Z, R), theta)
     squares, lengths = pencil.comm.sum(R.dots(R), Z.dots(Z) + np.finfo(float).tiny)
-    return Tolerance(replace(pencil, scale=scale), options).reported(
+    return Tolerance(replace(pencil, scale=scale), options.request()).reported(
         Residuals.from_squares(theta, squares, lengths, scale)
     )
 
@@ -144,7 +143,7 @@ def _error_bounds(pencil: Pencil, residuals: Residuals, R: Block, factored: bool
     theta, normalized, lengths = residuals
     if factored:
         solved = R.copy()
-        factor_of(pencil).solve(solved)  # which also proves Ω definite
+        factor_of(pencil).inverse.solve(solved)  # which also proves Ω definite
         squares = np.abs(pencil.comm.sum(R.dots(solved))[0])
     else:  # ‖Ω⁻¹‖ is taken from the softest known pair
         squares = (normalized * (pencil.scale.norm + theta)) ** 2 * lengths * 2 * float((lengths / theta).max())
@@ -161,7 +160,7 @@ def _by_inertia(pencil: Pencil, theta: Array, bounds: Array, energy: float | Non
             shift = min(shift, value - margin)
     if not shift > 0:
         return False, False, "the eigenvalues are too uncertain to count the roots below them"
-    found = count_below(pencil, shift, float(margins[theta.argmax()]))
+    found = pencil.direct.count_below(shift, float(margins[theta.argmax()]), paired=pencil.paired)
     if found is None:
         return None
     if energy is not None:
@@ -173,7 +172,7 @@ def _by_inertia(pencil: Pencil, theta: Array, bounds: Array, energy: float | Non
             )
         # Each zero mode counts once, but only for a σ whose square is clear of rounding.
         lowest = max(energy, min(theta.min() / 2, _CLEAR * pencil.scale.norm))
-        if (passed := count_below(pencil, lowest, float(margins[theta.argmax()]))) is None:
+        if (passed := pencil.direct.count_below(lowest, float(margins[theta.argmax()]), paired=pencil.paired)) is None:
             return None
         found = max(0, found - passed) if shift > lowest else 0
     sigma = f"σ = {shift - pencil.shift:.10g}" + ("" if energy is None else f" and above {energy - pencil.shift:g}")
@@ -192,7 +191,7 @@ def _by_inertia(pencil: Pencil, theta: Array, bounds: Array, energy: float | Non
 
 
 def _by_solving_again(pencil: Pencil, options: Options, theta: Array) -> tuple[bool, bool, str]:
-    again = find_wanted(pencil, replace(options, seed=options.seed + 1, tol=max(options.tol, _LEVEL[1])), State())
+    again = find(pencil, replace(options.request(), seed=1, tol=max(options.tol, _LEVEL[1])), Run(200))
     if not np.allclose(np.sort(again.residuals.theta), np.sort(theta), rtol=max(_CLEAR, options.tol), atol=0):
         return False, False, "a search from another random start found other roots"
     return True, False, "a search from another random start found the same roots, which is evidence rather than proof"
@@ -201,7 +200,7 @@ def _by_solving_again(pencil: Pencil, options: Options, theta: Array) -> tuple[b
 def _by_search(pencil: Pencil, options: Options, Z: Block, OZ: Block) -> tuple[bool, bool, str]:
     if (ritz := rayleigh_ritz(Z, OZ, len(Z), refine=False)) is None:
         return False, False, "the vectors are dependent"
-    missed, finished = search_below(pencil, options, Z.combine(ritz.Z), ritz.theta)
+    missed, finished = search_below(pencil, options.request(), Run(200), Z.combine(ritz.Z), ritz.theta)
     if missed is not None:
         return False, False, f"a root is missing: a deflated search found one at or below {missed - pencil.shift:.10g}"
     if not finished:

@@ -11,8 +11,7 @@ import numpy as np
 from .._blocks.block import Block
 from .._errors import InputError, NotDefiniteError
 from .._kernels import stacks
-from .._methods.options import Options
-from .._methods.slepc import slepc_options
+from .._methods.slepc import require_slepc, slepc_options
 from .._operators.balancing import SPREAD
 from .._operators.export import in_space
 from .._parallel.agreement import require_layout, require_same
@@ -21,6 +20,7 @@ from .._pencil.residuals import evaluate
 from .._preconditioners.selection import is_external
 from .._problem.problem import Problem
 from .._results.given_vectors import to_block
+from .._strategy.options import Options
 
 _SPREAD_FOR_NAMED_METHODS = 1e10  # of M's diagonal; they run on the matrix as given, for as long as they can
 _NOT_EIGENVECTORS = 1e-2  # a loss of C_n-orthogonality that no tolerance explains
@@ -41,6 +41,8 @@ def settled_options(problem: Problem, options: Options, deflated: int) -> tuple[
         if problem._general and is_external(options.preconditioner):
             raise InputError("a general problem takes a preconditioner's name, or another general Problem")
         named, options = options.tol is not None, options.checked(problem.n - deflated)
+        if options.method == "slepc":
+            require_slepc()
     everyones = comm.collect(options.plain() | {"whether there is a model": model is not None})
     for name in everyones[0]:
         if len(set(values := [theirs[name] for theirs in everyones])) > 1:
@@ -49,11 +51,11 @@ def settled_options(problem: Problem, options: Options, deflated: int) -> tuple[
         warnings.warn(
             f"only method 'slepc' reads -{', -'.join(unused)}, but the method is '{options.method}'", stacklevel=4
         )
-    return replace(options, settle=not comm.any(named) or options.settle), model
+    return replace(options, accept_rounding=not comm.any(named) or options.accept_rounding), model
 
 
 def pencil_for(problem: Problem, options: Options, D: Block, negative_root: float | None) -> Pencil:
-    balance = problem._balance(SPREAD if options.automatic else _SPREAD_FOR_NAMED_METHODS)
+    balance = problem._balance(SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS)
     definite, tamm_dancoff = options.above is None, options.tamm_dancoff
     advice = frozenset(["above"] * definite + ["tamm_dancoff"] * (not tamm_dancoff))
     pencil = problem._pencil(

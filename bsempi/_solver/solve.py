@@ -7,11 +7,11 @@ from contextlib import nullcontext
 from typing import Any, cast
 
 from .._errors import InputError
-from .._methods.options import Options
-from .._methods.state import Iteration, State
+from .._methods.run import Iteration
 from .._problem.problem import Problem, from_matrix
 from .._results.result import Result, WilliamsonResult
-from .run import run
+from .._strategy.options import Options
+from .call import call
 
 
 def solve(
@@ -74,7 +74,7 @@ def solve(
         above,
     )
     extras = {"initial": initial, "deflate": deflate, "monitor": monitor, "raise_unconverged": raise_unconverged}
-    return cast(Result, run(problem, options, State(), **extras))
+    return cast(Result, call(problem, options, **extras))
 
 
 def williamson(
@@ -104,4 +104,4 @@ def williamson(
         raise InputError("this problem is a Bethe–Salpeter problem; pass it to solve")
     keywords: dict[str, Any] = {"diagonal": diagonal, "comm": comm, "copy": copy, "repair": repair}
     with nullcontext(M) if isinstance(M, Problem) else from_matrix(M, ordering, **keywords) as problem:
-        return cast(WilliamsonResult, run(problem, Options(nev, **options), State(), **extras))
+        return cast(WilliamsonResult, call(problem, Options(nev, **options), **extras))

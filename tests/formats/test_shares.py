@@ -14,7 +14,7 @@ import bsempi
 from bsempi._blocks.space import Space
 from bsempi._jobfile.inputs import Source
 from bsempi._jobfile.schema import ProblemSection
-from bsempi._methods.state import Checkpoint, Iteration
+from bsempi._methods.run import Checkpoint, Iteration
 from bsempi._output.checkpoints import Checkpoints
 from bsempi._parallel.communicator import Communicator
 from bsempi._parallel.layout import Layout

@@ -5,8 +5,9 @@ import pytest
 from scipy import linalg, sparse
 
 import bsempi
+from bsempi._direct.interface import Direct
 from bsempi._jobs.verification import verify_stored
-from bsempi._methods.above import interior, near_shift
+from bsempi._methods import near_shift
 from bsempi._parallel.communicator import Communicator
 from tests.support import hosts, jobs, matrices, reference
 
@@ -116,8 +117,8 @@ def test_the_wanted_states_lie_beyond_a_gap(real, storage, before_the_gap):
 @pytest.mark.parametrize("copies", [1, 4])
 def test_wanted_states_that_are_too_far_for_one_shift(copies, monkeypatch):
     monkeypatch.setattr(near_shift, "_NEAR", 1e-9)  # which only the nearest pairs meet
-    shifts, make = [], interior.InteriorFactor
-    monkeypatch.setattr(interior, "InteriorFactor", lambda *args, **more: shifts.append(args[1]) or make(*args, **more))
+    shifts, make = [], Direct.factorize_inside
+    monkeypatch.setattr(Direct, "factorize_inside", lambda *args, **more: shifts.append(args[1]) or make(*args, **more))
     values = np.concatenate([np.linspace(1, 2, 240), (2 + np.linspace(0.01, 2, 160 // copies) ** 2).repeat(copies)])
     Q, angles = np.linalg.qr(np.random.default_rng(0).standard_normal((400, 400)))[0], np.linspace(0, 1, 400)
     A, B = ((Q * values * function(angles)) @ Q.T for function in (np.cosh, np.sinh))

@@ -8,6 +8,7 @@ import bsempi
 from bsempi._methods.lobpcg.algorithm import Lobpcg
 from tests.support import hosts, matrices, random_problems, reference
 from tests.support.hosts import both_fields
+from tests.support.judge import judge
 
 pytestmark = pytest.mark.mpi
 VALUES = np.linspace(1, 3, 10)
@@ -26,7 +27,9 @@ def test_a_squeezed_thermal_state_reaches_the_tolerance(decibels, seed):
 @pytest.fixture
 def blocks_used(monkeypatch):
     sizes, plain = [], Lobpcg.__init__
-    monkeypatch.setattr(Lobpcg, "__init__", lambda self, *args: (sizes.append(args[-1]), plain(self, *args))[1])
+    monkeypatch.setattr(
+        Lobpcg, "__init__", lambda self, *args: (sizes.append(args[1].block_size), plain(self, *args))[1]
+    )
     return sizes
 
 
@@ -91,5 +94,5 @@ def test_the_fall_after_a_late_level_crossing_is_no_floor():
     case = random_problems.Case(
         "levels", 500, 2, True, 0.7238160636607388, 7.470571062780605, "no copy", "default", 828
     )
-    verdict, _, details = random_problems.verdict(case)
-    assert verdict == "right", details
+    outcome = judge(case)
+    assert outcome.verdict == "right", outcome.details

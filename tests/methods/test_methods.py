@@ -74,7 +74,7 @@ def test_auto_forms_no_matrix_where_memory_is_said_to_be_tight():
 
 
 def test_auto_stays_distributed_when_a_factor_does_not_fit(monkeypatch):
-    monkeypatch.setattr("bsempi._operators.redundant.RedundantMatrix.fits", lambda self, shifted=False: False)
+    monkeypatch.setattr("bsempi._direct.interface.Direct.spare_memory", 0.0)
     A, B = matrices.banded(200, real=True, mass=0.01)
     result = bsempi.solve(hosts.problem(A, B, "sparse"), 3)
     reference.check(A, B, result)

@@ -8,6 +8,7 @@ from scipy import linalg
 
 import bsempi
 from tests.support import hosts, matrices, random_problems
+from tests.support.judge import judge
 from tests.support.methods import HAS_SLEPC
 
 pytestmark = pytest.mark.mpi
@@ -17,13 +18,13 @@ pytestmark = pytest.mark.mpi
 def cases(draw, decades=10):
     n = draw(st.integers(1, 90))
     return random_problems.Case(
-        family=draw(st.sampled_from(random_problems.FAMILIES)),
+        family=draw(st.sampled_from(random_problems.UNSTRUCTURED)),
         n=n,
         nev=draw(st.integers(1, min(n, 9))),
         real=draw(st.booleans()) or not hosts.COMPLEX_BUILD,
         coupling=draw(st.integers(0, 100)) / 100,
         decades=draw(st.integers(0, 10 * decades)) / 10,
-        storage=draw(st.sampled_from(random_problems.STORAGES)),
+        storage=draw(st.sampled_from([storage for storage in random_problems.STORAGES if storage != "no copy"])),
         method=draw(st.sampled_from([method for method in random_problems.METHODS if HAS_SLEPC or method != "slepc"])),
         seed=draw(st.integers(0, 2**20)),
     )
@@ -33,8 +34,8 @@ def cases(draw, decades=10):
 @settings(max_examples=60)
 @given(cases())
 def test_structure_orthonormality_and_agreement_with_lapack(case):
-    verdict, condition, details = random_problems.verdict(case)
-    assert verdict == "right" or (verdict == "refused" and condition >= 1e8), details
+    outcome = judge(case)
+    assert outcome.verdict == "right" or (outcome.verdict == "refused" and outcome.condition >= 1e8), outcome.details
 
 
 @settings(max_examples=15)
@@ -62,5 +63,5 @@ def test_symplectic_congruence_leaves_the_values(case):
 @pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(6))
 def test_large_problems_lose_no_root(seed):
-    verdict, _, details = random_problems.verdict(random_problems.draw_large(seed + 10 * hosts.WORLD.size))
-    assert verdict == "right", details
+    outcome = judge(random_problems.draw_large(seed + 10 * hosts.WORLD.size))
+    assert outcome.verdict == "right", outcome.details

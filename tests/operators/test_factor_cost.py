@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 import bsempi
+from bsempi._direct.interface import Direct
 from bsempi._kernels.cholesky import cost
-from bsempi._operators.redundant import RedundantMatrix
 from bsempi._parallel.layout import Layout
 
 
@@ -35,5 +35,5 @@ def test_it_is_near_that_of_the_whole_matrix_in_any_order(name, monkeypatch):
     order = np.random.default_rng(0).permutation(A.shape[0])
     A = A[order][:, order]
     monkeypatch.delattr(Layout, "gather_matrix")
-    found = RedundantMatrix(bsempi.Problem.from_blocks(A)._operator).cost
+    found = Direct(bsempi.Problem.from_blocks(A)._operator).cost
     assert 0.4 < found.entries / (2 * cost(A).entries) < 2.5

@@ -11,12 +11,13 @@ import numpy as np
 
 from ..._errors import InputError, NotDefiniteError
 from ..._kernels.stacks import Array
-from ..._methods.options import Options
-from ..._methods.state import Iteration, Reason, State
+from ..._methods.request import Reason
+from ..._methods.run import Iteration
 from ..._parallel.runtime import PETSc
 from ..._problem.problem import Problem
 from ..._results.result import Result
-from ..._solver.run import run
+from ..._solver.call import call
+from ..._strategy.options import Options
 from ..._version import __version__
 from . import guest
 from .forms import diagonal_leads, recognize
@@ -90,11 +91,11 @@ class EpsSolve:
             # Krylov–Schur's limit counts restarts, which say nothing of our iterations.
             max_iterations=max(request.max_it, Options.max_iterations) if request.intercepting else request.max_it - 1,
             tamm_dancoff=request.form == "HEP" and request.order != "magnitude" and not request.intercepting,
-            settle=True,
+            accept_rounding=True,
         )
         with problem:
             start = self._start(problem)
-            result = run(problem, options, State(), initial=start, monitor=self._monitor, raise_unconverged=False)
+            result = call(problem, options, initial=start, monitor=self._monitor, raise_unconverged=False)
         assert isinstance(result, Result)
         with result:
             if selection.is_interior(result.eigenvalues) and len(result.eigenvalues) < problem.n:

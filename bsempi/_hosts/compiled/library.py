@@ -13,8 +13,6 @@ import numpy as np
 
 from ..._errors import InputError, NotDefiniteError
 from ..._kernels.stacks import Array
-from ..._methods.options import Options, from_text
-from ..._methods.state import State
 from ..._operators import assembly, rows
 from ..._operators.operator import Operator
 from ..._operators.products import require_finite
@@ -29,7 +27,8 @@ from ..._problem.diagonals import as_diagonal
 from ..._problem.problem import Problem
 from ..._problem.validation import space_of
 from ..._results.messages import negative_roots
-from ..._solver.run import run
+from ..._solver.call import call
+from ..._strategy.options import Options, from_text
 from . import guest
 
 _SCALARS = {1: np.float32, 2: np.float64, 3: np.complex64, 4: np.complex128}
@@ -112,7 +111,7 @@ class LibrarySolve:
             problem = Problem(operator(self), Ordering.by_rank(self.sites))
         with problem:
             options = replace(self.options, nev=request.nev)
-            result = run(problem, options, State(), initial=self._start(), raise_unconverged=False)
+            result = call(problem, options, initial=self._start(), raise_unconverged=False)
         with result:
             if len(result.eigenvalues) != request.nev:
                 raise InputError(

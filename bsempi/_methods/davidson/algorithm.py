@@ -12,46 +12,44 @@ import numpy as np
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
 from ..._preconditioners.base import Progress
+from ..._preconditioners.selection import select_preconditioner
 from ..convergence import ConvergenceCurve
-from ..lobpcg.locking import SoftLocking
-from ..options import Options
+from ..locking import SoftLocking
+from ..request import Eigenpairs, NotApplicableError, Request
+from ..run import Checkpoint, Run
 from ..starting_vectors import default_start
-from ..state import Checkpoint, Eigenpairs, State
 from ..tolerance import Tolerance
 from .basis import Basis, SharedBasis
 from .stopping import DavidsonStopping
 
-_CAPACITY = 8, 160  # pairs: for each of the block, and at least
+_CAPACITY_PER_PAIR, _USUAL_CAPACITY = 8, 160  # pairs in the basis: for each of the block, and at least
 _LEAST_CAPACITY = 7  # for each of the block: what a restart keeps, and the next directions
 _LOCKED = 0.85  # of the goal; a pair that wakes again costs less than a margin for all would
 
 
 def wanted_capacity(k: int) -> int:
-    return max(_CAPACITY[0] * k, _CAPACITY[1])
+    return max(_CAPACITY_PER_PAIR * k, _USUAL_CAPACITY)
 
 
-def capacity(pencil: Pencil, k: int) -> int | None:
-    """Pairs that the basis holds. None where too few fit in the space, or in the memory."""
-    in_memory = int(pencil.redundant.room / (2 * 16 * pencil.space.rows.counts.max()))
-    pairs = min(wanted_capacity(k), in_memory - 2 * k, pencil.room - len(pencil.deflated) - k)
+def capacity(k: int, in_space: int, in_memory: float) -> int | None:
+    """The pairs that the basis holds. None where too few fit in the space, or with their products in the memory."""
+    pairs = min(wanted_capacity(k), int(in_memory / 2) - 2 * k, in_space - k)
     return pairs if pairs >= _LEAST_CAPACITY * k else None
 
 
-def davidson(pencil: Pencil, options: Options, state: State, k: int) -> Eigenpairs | None:
-    """None where the basis does not fit, or its first projection fails."""
-    state.enter("gd")
-    pairs = capacity(pencil, k)
-    if pairs is None:
-        state.discard_checkpoint()
-        return None
-    return Davidson(pencil, options, state, k, pairs).iterate()
+def davidson(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    run.stages.append("gd")
+    k, in_memory = request.block(pencil.remaining), pencil.direct.spare_memory / (16 * pencil.space.rows.counts.max())
+    if (pairs := capacity(k, pencil.remaining - len(pencil.deflated), in_memory)) is None:
+        raise NotApplicableError
+    return Davidson(pencil, request, run, k, pairs).iterate()
 
 
 class Davidson:
-    def iterate(self) -> Eigenpairs | None:
+    def iterate(self) -> Eigenpairs:
         basis, stopping = self.basis, self.stopping
         if not basis.rayleigh_ritz():
-            return None
+            raise NotApplicableError
         while not stopping.done(R := self.residuals(), "Omega", self.notes):
             active = self.locking.active(R, waiting=np.zeros(self.nev, bool))
             with self.pencil.comm.profile.phase("preconditioner"):
@@ -65,28 +63,28 @@ class Davidson:
             basis.extend(W)
             if not basis.rayleigh_ritz():
                 break
-        return stopping.eigenpairs(self.preconditioner.name, self.guarded)
+        return stopping.eigenpairs(self.preconditioner.name, self.complete)
 
-    def __init__(self, pencil: Pencil, options: Options, state: State, k: int, pairs: int) -> None:
-        self.pencil, self.nev, tolerance = pencil, options.nev, Tolerance(pencil, options, options.margin)
-        self.guarded = state.initial is None and k > options.nev
+    def __init__(self, pencil: Pencil, request: Request, run: Run, k: int, pairs: int) -> None:
+        self.pencil, self.nev, tolerance = pencil, request.count, Tolerance(pencil, request, request.margin)
+        self.complete = request.start is None and k > request.count
         self.basis = (SharedBasis if pencil.omega.on_resonant else Basis)(pencil, tolerance, k, pairs)
-        self.preconditioner = state.preconditioner(pencil, options, k)
+        self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve, _LOCKED)
-        self.stopping = DavidsonStopping(self.basis, options, state, tolerance, self.curve)
-        if state.checkpoint is None:
-            self.start(options, state, k)
+        self.stopping = DavidsonStopping(self.basis, request, run, tolerance, self.curve)
+        if run.checkpoint is None:
+            self.start(request, run, k)
         else:
-            self.restore(state.resume())
+            self.restore(run.resume())
 
-    def start(self, options: Options, state: State, k: int) -> None:
+    def start(self, request: Request, run: Run, k: int) -> None:
         """Given vectors are added to the default ones. Then nothing is lost if they are deficient."""
         W = self.basis.R
-        default_start(self.pencil, options, self.preconditioner, W, state.window, 0)
+        default_start(self.pencil, request, self.preconditioner, W, 0)
         self.pencil.deflate(W)
         self.basis.extend(W.resonant() if self.basis.resonant else W)
-        if state.initial is not None and len(given := state.initial[:k].copy()):
+        if request.start is not None and len(given := request.start[:k].copy()):
             self.pencil.deflate(given)
             if self.basis.resonant:
                 X, Y = given.halves()
@@ -102,11 +100,11 @@ class Davidson:
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps beside V. Stored files fix these keys."""
-        notes = {"method": "gd", "guarded": self.guarded, "curve": self.curve.state()}
+        notes = {"method": "gd", "guarded": self.complete, "curve": self.curve.state()}
         return notes | {"preconditioner": self.preconditioner.state()}
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        self.guarded = checkpoint.notes["guarded"]
+        self.complete = checkpoint.notes["guarded"]
         self.curve.restore(checkpoint.notes["curve"])
         self.preconditioner.restore(checkpoint.notes["preconditioner"])
         self.basis.extend(checkpoint.basis[: len(self.basis.V)])

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from ..._pencil.residuals import Residuals
-from ..lobpcg.stopping import Stopping
+from ..stopping import Stopping
 
-_LAST_CHANCE = 20, 100  # iterations left, between which a forecast is acted on; with more, convergence may yet speed up
+# A forecast is acted on between so many iterations before the limit. With more left, convergence may yet speed up.
+_TOO_LATE, _TOO_EARLY = 20, 100
 
 
 class DavidsonStopping(Stopping):
@@ -19,5 +20,5 @@ class DavidsonStopping(Stopping):
 
     def exhausted(self) -> bool:
         left = self.iterations_left
-        late = self._options.automatic and _LAST_CHANCE[0] < left < _LAST_CHANCE[1] and self.too_slow(left)
+        late = self._request.automatic and _TOO_LATE < left < _TOO_EARLY and self.too_slow(left)
         return late or self._refuted > 1

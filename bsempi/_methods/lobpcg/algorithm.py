@@ -11,17 +11,18 @@ from typing import Any
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
 from ..._preconditioners.base import Progress
+from ..._preconditioners.selection import select_preconditioner
 from ..convergence import ConvergenceCurve
-from ..options import Options
-from ..state import Checkpoint, Eigenpairs, State
+from ..locking import SoftLocking
+from ..request import Eigenpairs, Request
+from ..run import Checkpoint, Run
+from ..stopping import Stopping
 from ..tolerance import Tolerance
 from .basis import Basis
 from .inner_product import VARIANTS, InnerProduct
-from .locking import SoftLocking
 from .precision import Precision
 from .recovery import Recovery
 from .start import start
-from .stopping import Stopping
 
 
 class Lobpcg:
@@ -50,27 +51,30 @@ class Lobpcg:
             # Z ← the k lowest Ritz vectors, and P ← their improved Hetmaniuk–Lehoucq directions
             if ritz is not None:
                 basis.update(ritz)
-            self.recovery.review(broke_down=ritz is None, iteration=self.state.next_iteration - self.first)
-        return self.stopping.eigenpairs(self.preconditioner.name, self.guarded)
+            self.recovery.review(broke_down=ritz is None, iteration=self.run.next_iteration)
+        return self.stopping.eigenpairs(self.preconditioner.name, self.complete)
 
-    def __init__(self, pencil: Pencil, options: Options, state: State, method: str, k: int) -> None:
-        variant, tolerance = VARIANTS[method], Tolerance(pencil, options, options.margin)
-        self.state, self.phase = state, pencil.comm.profile.phase
-        self.guarded = state.initial is None and k > options.nev
-        self.first = state.window.start if state.window else 0
-        self.basis = Basis(pencil, options, k, ihl=variant.ihl)
-        self.preconditioner = state.preconditioner(pencil, options, k)
+    def __init__(self, pencil: Pencil, request: Request, run: Run, method: str) -> None:
+        variant, tolerance, k = (
+            VARIANTS[method],
+            Tolerance(pencil, request, request.margin),
+            request.block(pencil.remaining),
+        )
+        run.stages.append(method)
+        self.run, self.phase = run, pencil.comm.profile.phase
+        self.complete = request.start is None and k > request.count
+        self.basis = Basis(pencil, request, k, ihl=variant.ihl)
+        self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve)
-        self.inner_product = InnerProduct(variant, options.orthogonalization, self.curve)
+        self.inner_product = InnerProduct(variant, request.orthogonalization, self.curve)
         self.precision = Precision(tolerance, self.curve, pencil.single(k) if variant.may_be_definite else None)
         self.recovery = Recovery(self.basis, self.inner_product, self.precision)
-        self.stopping = Stopping(self.basis, options, state, tolerance, self.curve, self.recovery.exhausted)
-        state.enter(method)
-        if state.checkpoint is None:
-            start(self.basis, state, self.preconditioner, self.precision, indefinite=variant.indefinite)
+        self.stopping = Stopping(self.basis, request, run, tolerance, self.curve, self.recovery.exhausted)
+        if run.checkpoint is None:
+            start(self.basis, self.preconditioner, self.precision, indefinite=variant.indefinite)
         else:
-            self.restore(state.resume())
+            self.restore(run.resume())
 
     def residuals(self) -> Residuals:
         """R = ΩZ − C_n ZΘ, from the carried products. Where those say that the work is done, fresh ones decide."""
@@ -91,7 +95,7 @@ class Lobpcg:
         """What a checkpoint keeps beside [Z, P]. Stored files fix these keys."""
         return {
             "method": "lobpcg",
-            "guarded": self.guarded,
+            "guarded": self.complete,
             "indefinite": self.inner_product.indefinite,
             "normalized": self.basis.indefinite,
             "judge": self.curve.state(),
@@ -100,7 +104,7 @@ class Lobpcg:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         notes = checkpoint.notes
-        self.guarded = notes["guarded"]
+        self.complete = notes["guarded"]
         if not notes["indefinite"]:
             self.inner_product.fall_back()
         self.curve.restore(notes["judge"])

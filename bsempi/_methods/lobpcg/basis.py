@@ -19,10 +19,10 @@ from ..._operators.operator import Operator
 from ..._pencil.definiteness import refuse_if_soft
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals, check_curvature, evaluate
-from ..options import Options
+from ..request import Request
 
-# The drift of a carried product that does not hold a pair back: of its residual, of its goal, and times the noise.
-_ALLOWED_DRIFT = 0.05, 0.3, 10
+# A carried product may drift by the largest of these, before it holds its pair back.
+_DRIFT_OF_RESIDUAL, _DRIFT_OF_GOAL, _DRIFT_IN_ROUNDINGS = 0.05, 0.3, 10
 
 
 class Step(NamedTuple):
@@ -37,9 +37,11 @@ class Step(NamedTuple):
 
 
 class Basis:
-    def __init__(self, pencil: Pencil, options: Options, block_size: int, *, ihl: bool) -> None:
+    """Holds [Z, P, W] and their products, and does the Rayleigh–Ritz step and the update. It decides nothing."""
+
+    def __init__(self, pencil: Pencil, request: Request, block_size: int, *, ihl: bool) -> None:
         self.pencil, self.space, self.comm, self.profile = pencil, pencil.space, pencil.comm, pencil.comm.profile
-        self.options, self.nev, self.block_size, self._ihl = options, options.nev, block_size, ihl
+        self.request, self.nev, self.block_size, self._ihl = request, request.count, block_size, ihl
         self.S, self.OS = (self.space.zeros(3 * block_size + 1) for _ in range(2))
         self.k = self.p = self.w = 0
         """Pairs in Z, P and W."""
@@ -57,7 +59,7 @@ class Basis:
         """The carried products are off by enough to matter."""
         self._drift = 0.0  # this rank's part of the probe's squared error, until the next reduction
         self._stale = 0  # leading pairs whose Gram matrices must be measured, and not taken as known
-        self._random = np.random.default_rng([options.seed, 19])
+        self._random = np.random.default_rng([request.seed, 19])
 
     @property
     def size(self) -> int:
@@ -109,8 +111,8 @@ class Basis:
         That is weighted so that its carried product is off by about 1 when theirs have drifted as far as allowed.
         """
         S, OS, size, end, nev, scale = self.S, self.OS, self.size, self.size + self.w, self.nev, self.pencil.scale
-        of_residual, of_goal, noises = _ALLOWED_DRIFT
-        allowed = np.maximum(np.maximum(of_residual * wanted.normalized, of_goal * goals), noises * scale.noise)
+        allowed = np.maximum(_DRIFT_OF_RESIDUAL * wanted.normalized, _DRIFT_OF_GOAL * goals)
+        allowed = np.maximum(allowed, _DRIFT_IN_ROUNDINGS * scale.noise)
         allowed = allowed * (scale.norm + wanted.theta) * np.sqrt(wanted.lengths * nev)
         weights = self._random.choice([-1, 1], nev) / allowed
         weights /= (largest := np.abs(weights).max())

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._preconditioners.base import Preconditioner
 from ..starting_vectors import default_start
-from ..state import State
 from .basis import Basis
 from .inner_product import orthonormalize
 from .precision import Precision
@@ -14,16 +13,14 @@ from .precision import Precision
 _ATTEMPTS = 3
 
 
-def start(
-    basis: Basis, state: State, preconditioner: Preconditioner, precision: Precision, *, indefinite: bool
-) -> None:
+def start(basis: Basis, preconditioner: Preconditioner, precision: Precision, *, indefinite: bool) -> None:
     """Given vectors are added to the default ones. Then nothing is lost if they are deficient or neutral."""
-    initial = state.initial
+    initial = basis.request.start
     given = basis.S[:0] if initial is None else initial[: 2 * basis.block_size]
     for attempt in range(_ATTEMPTS):
         W = basis.new_directions(len(given) + basis.block_size)
         W[: len(given)].assign(given)
-        default_start(basis.pencil, basis.options, preconditioner, W[len(given) :], state.window, attempt)
+        default_start(basis.pencil, basis.request, preconditioner, W[len(given) :], attempt)
         orthonormalize(basis, "svqb", indefinite=False)
         precision.multiply_start(basis, cold=initial is None)
         if ritz := basis.rayleigh_ritz(np.zeros(0, int), indefinite=indefinite, precise=len(given) > 0):

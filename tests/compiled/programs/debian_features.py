@@ -10,7 +10,7 @@ from scipy import sparse
 
 import bsempi
 from bsempi._cli.main import main
-from bsempi._operators import parallel_ldl
+from bsempi._direct import parallel_ldl
 from bsempi._output import hdf5_writer
 from bsempi._parallel.layout import Layout
 from bsempi._parallel.runtime import complex_build

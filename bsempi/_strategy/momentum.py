@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._blocks.block import Block
+from .._errors import TooFewError
+from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.run import Run
+from .._methods.tolerance import Tolerance
 from .._operators.pairing import given_halves, paired_halves
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import evaluate
-from . import inner_solves
-from .above.from_below import TooFewError
-from .options import Options
-from .state import Eigenpairs, State
-from .tolerance import Tolerance
+from .from_below import too_few
 
 _OURS = 0.4  # of a direction's norm. Only a level that is cut at the top has shares between 0 and 1
 _MARGIN = 1 / 3  # of the tolerance: parting a level that k and −k share mixes and scales its residuals
-
-Finder = Callable[[Pencil, Options, State], Eigenpairs]
 
 
 def first_count(nev: int) -> int:
@@ -29,24 +26,25 @@ def first_count(nev: int) -> int:
     return 2 * nev + 2
 
 
-def find_one_momentum(pencil: Pencil, options: Options, state: State, find: Finder) -> Eigenpairs:
-    state.discard_checkpoint()
-    nev, count, most, start = options.nev, first_count(options.nev), pencil.room, state.initial
+def of_one_momentum(find: Solver) -> Solver:
+    return lambda pencil, request, run: _solve(find, pencil, request, run)
+
+
+def _solve(find: Solver, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    nev, count, most, start = request.count, first_count(request.count), pencil.remaining, request.start
     while True:
-        count = min(count, most)
-        block_size = options.block_size and options.block_size - nev + count
-        both = replace(options, nev=count, block_size=block_size, tol=_MARGIN * options.tol)
+        both = replace(request.for_count(count := min(count, most)), tol=_MARGIN * request.tol, start=start)
         try:
-            found = find(pencil, both, inner_solves.inner_state(state, nev, start))
+            found = find(replace(pencil, both_momenta=True), both, run.showing_last(nev))
         except TooFewError as error:
-            if (most := min(error.count, count - 1)) < nev:
-                raise TooFewError(options, most) from None
+            if (most := min(vars(error)["count"], count - 1)) < nev:
+                raise too_few(request, most) from None
             continue
         Z = _part_of_k(found.Z)
         if len(Z) >= nev or found.interrupted:
-            return _lowest(pencil, options, state, found, Z)
+            return _lowest(pencil, request, run, found, Z)
         if count == most:
-            raise TooFewError(options, len(Z))
+            raise too_few(request, len(Z))
         lacking, start = nev - len(Z), found.Z
         count += max(first_count(lacking), min(count, count * lacking // (len(Z) + 1)))
 
@@ -61,16 +59,16 @@ def _part_of_k(Z: Block) -> Block:
     return Z.space.from_halves(*paired_halves(mixtures @ X, mixtures @ Y))
 
 
-def _lowest(pencil: Pencil, options: Options, state: State, found: Eigenpairs, Z: Block) -> Eigenpairs:
-    space, tolerance = pencil.space, Tolerance(pencil, options)
-    Z = space.join(Z, _purified(space.random(max(0, options.nev - len(Z)), options.seed).resonant()))
-    ritz = rayleigh_ritz(Z, pencil.omega.apply(Z), options.nev)
-    Z = _purified(Z.combine(ritz.Z)) if ritz else Z[: options.nev].copy()
+def _lowest(pencil: Pencil, request: Request, run: Run, found: Eigenpairs, Z: Block) -> Eigenpairs:
+    space, tolerance = pencil.space, Tolerance(pencil, request)
+    Z = space.join(Z, _purified(space.random(max(0, request.count - len(Z)), request.seed).resonant()))
+    ritz = rayleigh_ritz(Z, pencil.omega.apply(Z), request.count)
+    Z = _purified(Z.combine(ritz.Z)) if ritz else Z[: request.count].copy()
     residuals = evaluate(pencil, Z)
-    state.record(tolerance.record(state.next_iteration, residuals))
+    run.report(tolerance.record(run.next_iteration, residuals))
     reason = found.reason if found.interrupted else tolerance.verdict(residuals)
-    guarded = found.guarded and not found.interrupted
-    return replace(found, Z=Z, residuals=residuals, reason=reason, guarded=guarded, below=None)
+    complete = found.complete and not found.interrupted
+    return replace(found, Z=Z, residuals=residuals, reason=reason, complete=complete, below=None)
 
 
 def _purified(Z: Block) -> Block:

@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ..._blocks.block import Block
-from ..._blocks.orthogonalization import by_svqb
-from ..._kernels.stacks import Array, Stack
-from ..._operators.operator import Operator
+from .._blocks.block import Block
+from .._blocks.orthogonalization import by_svqb
+from .._kernels.stacks import Array, Stack
+from .._operators.operator import Operator
 
 
 class Lifted(Operator):

@@ -34,7 +34,7 @@ def bytes_per_entry() -> int:
 
 
 class ParallelLdl:
-    """It lasts until `destroy`, or the end of the public call. `negative` is None after a zero pivot."""
+    """It lasts until `close`, or the end of the public call. `negative` is None after a zero pivot."""
 
     def __init__(self, rows: Layout, local: Any) -> None:
         self._rows, self._local, comm = rows, local, rows.comm
@@ -79,11 +79,13 @@ class ParallelLdl:
         error = np.abs(self._local @ self._rows.gather(solved).T - probes.T).max(initial=0.0)
         return comm.max(np.nan_to_num(error, nan=np.inf)) / comm.max(np.abs(solved).max(initial=np.finfo(float).tiny))
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         while self._objects:
             self._objects.pop().destroy()
         if self._mpi:
             self._mpi.Free()
+
+    destroy = close  # by which the end of the public call frees it
 
 
 @contextmanager

@@ -7,28 +7,26 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..._blocks.block import Block
-from ..._kernels.stacks import Array
-from ..._pencil.pencil import Pencil
-from ..._pencil.residuals import Residuals
-from .. import dense
-from ..convergence import ConvergenceCurve
-from ..options import Options
-from ..state import Eigenpairs, Reason, State
-from ..tolerance import NEAR_ROUNDING, Tolerance
+from .._blocks.block import Block
+from .._kernels.stacks import Array
+from .._pencil.pencil import Pencil
+from .._pencil.residuals import Residuals
+from .convergence import ConvergenceCurve
+from .request import Eigenpairs, Reason, Request
+from .run import Checkpoint, Run
+from .tolerance import NEAR_ROUNDING, Tolerance
 
 # Of the goal, so that the residual is still below it by a fresh product, and when someone else rounds differently.
 _CARRIED_MARGIN, _FRESH_MARGIN = 0.9, 0.95
 # A block is crowded if its spare Ritz values reach hardly above the wanted ones, and the run is too slow to finish.
-_CLUSTER = 0.02, 0.01  # of the block's width, which counts as at least this share of its height
+_CLUSTER, _LEAST_WIDTH = 0.02, 0.01  # of the block's width, which counts as at least this share of its height
 _RATE_OVER, _SMOOTHED = 12, 3  # iterations between two residuals, each the best of so many
 _TRUSTED, _HORIZON = 25, 100  # iterations before a forecast is believed, and that it may ask for
-_OF_DENSE, _EARLIEST = 0.25, 8  # of the dense method's cost, and iterations: all that is spent on a slow cluster first
 _WORTH_GROWING = 20  # iterations left, and times the noise of a product; with less, a larger block cannot help
 
 
 class Basis(Protocol):
-    """LOBPCG's, or Davidson's."""
+    """What the stopping rules need of the search space of LOBPCG or of Davidson."""
 
     pencil: Pencil
     theta: Array
@@ -44,17 +42,18 @@ class Basis(Protocol):
 
 
 class Stopping:
+    """Reports each iteration of LOBPCG or Davidson, decides when they end and why, and keeps their best iterate."""
+
     def __init__(
         self,
         basis: Basis,
-        options: Options,
-        state: State,
+        request: Request,
+        run: Run,
         tolerance: Tolerance,
         curve: ConvergenceCurve,
         exhausted: Callable[[], bool] = bool,
     ) -> None:
-        self._dense_after = max(_EARLIEST, _OF_DENSE * dense.worth_iterations(basis.pencil, basis.block_size))
-        self._basis, self._options, self._state = basis, options, state
+        self._basis, self._request, self._run = basis, request, run
         self._tolerance, self._curve, self._exhausted = tolerance, curve, exhausted
         self._confirmed: Residuals | None = None
         self._best: Block | None = None
@@ -63,7 +62,7 @@ class Stopping:
 
     @property
     def iterations_left(self) -> int:
-        return self._options.max_iterations + self._state.granted - self._state.iterations
+        return self._run.iterations_left
 
     def exhausted(self) -> bool:
         """Whether the method has run out of remedies."""
@@ -80,20 +79,20 @@ class Stopping:
 
     def done(self, residuals: Residuals, inner_product: str, notes: Callable[[], dict[str, Any]]) -> bool:
         """Also records the iteration, and shows it to the observer."""
-        basis, state, curve = self._basis, self._state, self._curve
+        basis, run, curve = self._basis, self._run, self._curve
         curve.add(residuals)
         if curve.struggling() and curve.within(NEAR_ROUNDING):  # a margin for locking is not worth a stall
             self._tolerance.margin = 1.0
-        state.record(self._tolerance.record(state.next_iteration, residuals, inner_product))
         if curve.within(NEAR_ROUNDING) and curve.at_best() and not self._confirmed:  # later iterates may be worse
             self._best = self._best or basis.wanted.copy()
             self._best.assign(basis.wanted)
-        asked = state.asked_to_stop(basis.span, basis.theta, notes())
+        record = self._tolerance.record(run.next_iteration, residuals, inner_product)
+        asked = run.report(record, lambda: Checkpoint(basis.span, basis.theta, [], notes()))
         if self._confirmed:
             self._reason = Reason.CONVERGED
         elif asked:
             self._reason = Reason.STOPPED
-        elif self._options.block_size is None and self._is_crowded(residuals.theta):
+        elif self._is_crowded(residuals.theta):
             self._reason, self._crowded = Reason.STAGNATED, True
         elif curve.stalled() or self.exhausted():
             self._reason = Reason.STAGNATED
@@ -103,11 +102,12 @@ class Stopping:
 
     def _is_crowded(self, theta: Array) -> bool:
         curve, nev, left = self._curve, self._tolerance.nev, self.iterations_left
-        narrow = theta[-1] - theta[nev - 1] < _CLUSTER[0] * max(theta[-1] - theta[0], _CLUSTER[1] * theta[0])
+        if (patience := self._request.cluster_patience) is None:
+            return False
+        narrow = theta[-1] - theta[nev - 1] < _CLUSTER * max(theta[-1] - theta[0], _LEAST_WIDTH * theta[0])
         if not narrow or len(theta) == nev or left < _WORTH_GROWING or curve.within(_WORTH_GROWING):
             return False
-        may_go_dense = self._options.automatic or self._options.method == "adaptive"
-        if may_go_dense and len(curve.excess) >= self._dense_after and curve.slow():
+        if len(curve.excess) >= patience and curve.slow():
             return True
         return (len(curve.excess) >= _RATE_OVER + _SMOOTHED and curve.stalled()) or self.too_slow(min(left, _HORIZON))
 
@@ -119,7 +119,7 @@ class Stopping:
         now, before = min(excess[-_SMOOTHED:]), min(excess[-_RATE_OVER - _SMOOTHED : -_RATE_OVER])
         return bool(np.log(before / now) / _RATE_OVER * iterations < np.log(now))
 
-    def eigenpairs(self, preconditioner: str, guarded: bool) -> Eigenpairs:
+    def eigenpairs(self, preconditioner: str, complete: bool) -> Eigenpairs:
         basis, reason = self._basis, self._reason
         if self._confirmed is None and self._best is not None and not self._curve.at_best():
             basis.wanted.assign(self._best)
@@ -127,5 +127,5 @@ class Stopping:
         residuals = self._confirmed or basis.confirm(last=True)
         if reason is Reason.STAGNATED or reason is None:
             reason = self._tolerance.verdict(residuals)
-        spare = basis.Z[self._tolerance.nev :].copy() if self._state.window else None
-        return Eigenpairs(basis.wanted.copy(), residuals, reason, preconditioner, guarded, self._crowded, spare=spare)
+        spare = basis.Z[self._tolerance.nev :].copy() if self._request.hints is not None else None
+        return Eigenpairs(basis.wanted.copy(), residuals, reason, preconditioner, complete, self._crowded, spare=spare)

@@ -12,20 +12,20 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._errors import InputError, InstabilityWarning, NotConvergedError, NotDefiniteError
-from .._methods import inner_solves
-from .._methods.options import Options, flag
-from .._methods.state import Checkpoint, Eigenpairs, Iteration, Observer, Reason, State
+from .._methods.request import Eigenpairs, Reason
+from .._methods.run import RESTART, Checkpoint, Iteration, Observer, Run, Snapshot
 from .._methods.tolerance import Tolerance
-from .._methods.wanted import find_wanted
 from .._parallel.communicator import Communicator
 from .._parallel.profile import Profile
 from .._pencil.pencil import Pencil
-from .._pencil.residuals import Residuals, evaluate
+from .._pencil.residuals import evaluate
 from .._problem.problem import Problem
 from .._results import messages
 from .._results.given_vectors import to_block
 from .._results.result import Result, Solution, WilliamsonResult
 from .._results.vectors import Vectors
+from .._strategy.dispatch import find
+from .._strategy.options import Options, flag
 from .setup import model_for, pencil_for, settled_options, starting_block
 
 _ROUNDING_OF_Y = 0.01  # of the least residual
@@ -33,30 +33,31 @@ _MOST_SHIFTS = 40  # each at least doubles
 _ALWAYS_COUNTED = "operator_applications operator_vectors reductions refreshes rank_disagreements flops"
 
 
-def run(
+def call(
     problem: Problem,
     options: Options,
-    state: State,
     *,
     initial: Any = None,
     deflate: Any = None,
     monitor: Callable[[Iteration], Any] | None = None,
     raise_unconverged: bool = True,
+    watcher: Observer | None = None,
+    resume: list[Checkpoint] | None = None,
 ) -> Solution:
-    """A job's `state` brings its checkpoint and its observer."""
+    """A job brings a `watcher`, and may bring a checkpoint in `resume`, which is taken out of that list."""
     comm = problem._operator.comm
     profile = comm.profile = Profile(comm.size)
     with comm.working(), profile.phase("other"):
         with profile.phase("setup"):
-            state.observer = _with_monitors(comm, state.observer, monitor, flag(options.options_prefix, "monitor"))
-            state.initial = starting_block(problem, initial)
+            observer = _with_monitors(comm, watcher, monitor, flag(options.options_prefix, "monitor"))
+            start = starting_block(problem, initial)
             D = problem._space.empty(0) if deflate is None else to_block(problem, deflate, "deflate")
             options, model = settled_options(problem, options, len(D))
         with nullcontext() if model is None else model._operator.comm.working():
-            pencil, state, found = _find(problem, options, state, problem._for_operator(D), model)
+            pencil, run, found = _find(problem, options, start, problem._for_operator(D), model, observer, resume or [])
         if options.tamm_dancoff:
             _drop_y(pencil, found)
-    result = _result(problem, pencil, options, state, found, profile)
+    result = _result(problem, pencil, options, run, found, profile)
     if model is not None:
         result.options["preconditioner"] = "model"
     for note in messages.negative_roots(result.eigenvalues) if comm.rank == 0 else ():
@@ -69,39 +70,54 @@ def run(
 
 
 def _find(
-    problem: Problem, options: Options, given: State, D: Block, model: Problem | None
-) -> tuple[Pencil, State, Eigenpairs]:
+    problem: Problem,
+    options: Options,
+    start: Block | None,
+    D: Block,
+    model: Problem | None,
+    observer: Observer | None,
+    resume: list[Checkpoint],
+) -> tuple[Pencil, Run, Eigenpairs]:
     """Without B the problem is Hermitian. So a negative root is no error: A is shifted above it, and solved again."""
-    root, attempts = given.checkpoint.notes.get("negative_root") if given.checkpoint else None, 0
+    profile = problem._operator.comm.profile
+    root, attempts = resume[0].notes.get("negative_root") if resume else None, 0
     while True:
         pencil = None
         try:
-            with problem._operator.comm.profile.phase("setup"):
+            with profile.phase("setup"):
                 pencil = pencil_for(problem, options, D, root)
-                state = _state_for(pencil, given, root)
-                state.model = model_for(pencil, model, options) if model else None
-            if state.checkpoint and state.checkpoint.notes["method"] == inner_solves.METHOD:
-                state.discard_checkpoint()
-            return pencil, state, find_wanted(pencil, options, state)
+                run = _run_for(pencil, options, observer, resume, root)
+                request = options.request(
+                    start and pencil.from_user(start), model_for(pencil, model, options) if model else None
+                )
+            if run.checkpoint and run.checkpoint.notes["method"] == RESTART:
+                request = replace(request, start=run.start_from(None))
+            if options.above is not None and len(D):
+                raise InputError(
+                    "above and deflate cannot be combined. For the next pairs, raise above to the last eigenvalue"
+                )
+            return pencil, run, find(pencil, request, run)
         except NotDefiniteError as error:
-            if not options.tamm_dancoff or (attempts := attempts + 1) > _MOST_SHIFTS:
+            if isinstance(error, InputError) or not options.tamm_dancoff or (attempts := attempts + 1) > _MOST_SHIFTS:
                 raise
             root = (error.curvature or 0.0) - (pencil.shift if pencil else 2 * abs(root or 0.0))
+            profile.steps.clear()
 
 
-def _state_for(pencil: Pencil, given: State, root: float | None) -> State:
-    """Starts and checkpoints are in the user's coordinates. It takes the checkpoint, which is large, out of `given`."""
+def _run_for(
+    pencil: Pencil, options: Options, observer: Observer | None, resume: list[Checkpoint], root: float | None
+) -> Run:
+    """Checkpoints are stored in the user's coordinates, with the root that the shift of the pencil comes from."""
 
     def converted(checkpoint: Checkpoint, convert: Callable[[Block], Block]) -> Checkpoint:
         notes, locked = checkpoint.notes | {"negative_root": root}, checkpoint.locked
         return replace(checkpoint, basis=convert(checkpoint.basis), locked=locked and convert(locked), notes=notes)
 
-    checkpoint, given.checkpoint, observer = given.checkpoint, None, given.observer
-    return State(
-        given.initial and pencil.from_user(given.initial),
-        checkpoint and converted(checkpoint, pencil.from_user),
-        observer and (lambda record, checkpoint: observer(record, converted(checkpoint, pencil.to_user))),
-    )
+    def observe(run: Run, record: Iteration | None, snapshot: Snapshot | None) -> str | None:
+        return observer and observer(run, record, snapshot and (lambda: converted(snapshot(), pencil.to_user)))
+
+    checkpoint = converted(resume.pop(), pencil.from_user) if resume else None
+    return Run(options.max_iterations, observe, checkpoint, pencil.comm.profile.steps)
 
 
 def _with_monitors(comm: Communicator, observer: Observer | None, monitor: Any, printing: bool) -> Observer | None:
@@ -110,17 +126,17 @@ def _with_monitors(comm: Communicator, observer: Observer | None, monitor: Any, 
             raise InputError(f"monitor must be a function, not {monitor!r}")
     monitored = comm.any(monitor is not None)
 
-    def observe(record: Iteration, checkpoint: Checkpoint) -> str | None:
+    def observe(run: Run, record: Iteration | None, snapshot: Snapshot | None) -> str | None:
         with comm.profile.phase("monitor"):
-            if printing and comm.rank == 0:
+            if printing and record and comm.rank == 0:
                 print(messages.progress_line(record), flush=True)
             answer = None
-            if monitor is not None:
+            if monitor is not None and record:
                 with comm.foreign():
                     answer = monitor(record)
-            if monitored and comm.any(isinstance(answer, (bool, np.bool_)) and answer):
+            if monitored and record and comm.any(isinstance(answer, (bool, np.bool_)) and answer):
                 return "the monitor"
-            return observer(record, checkpoint) if observer else None
+            return observer(run, record, snapshot) if observer else None
 
     return observe if monitored or printing or observer else None
 
@@ -138,15 +154,15 @@ def _drop_y(pencil: Pencil, found: Eigenpairs) -> None:
 
 
 def _result(
-    problem: Problem, pencil: Pencil, options: Options, state: State, found: Eigenpairs, profile: Profile
+    problem: Problem, pencil: Pencil, options: Options, run: Run, found: Eigenpairs, profile: Profile
 ) -> Solution:
-    order, tolerance = np.argsort(found.residuals.theta, kind="stable"), Tolerance(pencil, options)
-    residuals = Residuals(*(values[order] for values in found.residuals))
+    order, tolerance = np.argsort(found.residuals.theta, kind="stable"), Tolerance(pencil, options.request())
+    residuals = found.residuals.chosen(order)
     deflated = pencil.to_user(pencil.deflated), pencil.deflated_values - pencil.shift
     vectors = Vectors(problem._for_user(pencil.to_user(found.Z)), problem._ordering, *deflated)
     vectors.sort(order)
     # An interrupted run has not had its chance to find a root that the start passed over.
-    converged = tolerance.met(residuals) and found.guarded
+    converged = tolerance.met(residuals) and found.complete
     reason = tolerance.verdict(residuals) if converged or found.reason is Reason.CONVERGED else found.reason
     reported = tolerance.reported(residuals)
     if converged and tolerance.floor and reported.max() > options.tol:
@@ -156,17 +172,17 @@ def _result(
         residuals=reported,
         converged=converged,
         reason=reason,
-        iterations=state.iterations,
-        method=", then ".join(state.methods),
+        iterations=run.iterations,
+        method=messages.method(run.stages),
         preconditioner=found.preconditioner,
-        message=messages.ending(pencil, state, reason, float(reported.max()), options.tol, found.caveat)
+        message=messages.ending(pencil, run, reason, float(reported.max()), options.tol, found.caveat)
         + messages.set_aside(found.below, options.above),
         norm=pencil.scale.norm,
-        history=state.history,
+        history=run.history,
         counts=dict.fromkeys(_ALWAYS_COUNTED.split(), 0) | {key: int(value) for key, value in profile.counts.items()},
         timings=profile.seconds | {"total": sum(profile.seconds.values())},
         options=options.plain(),
         below=found.below,
-        _answered=converged or (reason is Reason.FLOOR and found.guarded and options.settle),
+        _answered=converged or (reason is Reason.FLOOR and found.complete and options.accept_rounding),
         _held=vectors,
     )

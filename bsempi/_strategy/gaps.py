@@ -6,12 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.elimination import count_by_elimination
-from ..._kernels.stacks import Array
-from ..._pencil.inertia import count_below
-from ..._pencil.pencil import Pencil
+from .._kernels.stacks import Array
+from .._pencil.pencil import Pencil
 
-_ACCURACY = 1e-10  # of a count, relative to the norm
 _FIRST_STEP = 0.1  # of the energy
 _NARROW = 1 / 64  # of the gap: an edge that is known this well is near enough to shift to
 _REACH = 2  # times the span of the last search: a next eigenvalue this near leaves no gap
@@ -27,7 +24,7 @@ class Gaps:
     def next_edge(self, known: Array, start: float) -> float | None:
         """Where to search on, after a search from `start`. By inertia, only known eigenvalues lie below that energy."""
         self._below = self._count(self._energy, np.float64) if self._below is None else self._below
-        if self._below is None or (passed := self._below + len(known)) >= self._pencil.room:
+        if self._below is None or (passed := self._below + len(known)) >= self._pencil.remaining:
             return None
         top = float(known.max(initial=start))
         if top > start and (self._count(top + _REACH * (top - start), np.float32) or 0) > passed:
@@ -52,9 +49,4 @@ class Gaps:
         return low - _NARROW**2 * (low - bottom)  # clear of what single precision may have miscounted
 
     def _count(self, shift: float, precision: type[np.floating]) -> int | None:
-        pencil, norm = self._pencil, self._pencil.scale.norm
-        with pencil.comm.profile.phase("factorization"):
-            if pencil.omega.kind == "sparse":
-                return count_below(pencil, shift, _ACCURACY * norm)
-            matrices = pencil.redundant.gathered(on_root=True)
-            return pencil.comm.on_root(lambda: count_by_elimination(matrices, shift, norm, precision))
+        return self._pencil.direct.count_roughly(shift, self._pencil.scale.norm, precision)

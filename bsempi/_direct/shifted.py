@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._blocks.space import Space
-from .stored import interleave
+from .._operators.stored import interleave
 
 
 def shifted_rows(space: Space, parts: list[Any], shift: float) -> Any:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._kernels.stacks import Array
-from ..._pencil.residuals import Residuals
-from ..convergence import ConvergenceCurve
-from ..tolerance import Tolerance
+from .._kernels.stacks import Array
+from .._pencil.residuals import Residuals
+from .convergence import ConvergenceCurve
+from .tolerance import Tolerance
 
 _LOCKED = 0.5  # of the goal, so that mixing within a cluster does not wake a locked pair
 _APART = 0.5  # of its distance to the wanted values: a spare pair with such a residual cannot hide one of them
 
 
 class SoftLocking:
+    """Decides in each iteration which pairs of the block get a search direction."""
+
     def __init__(self, tolerance: Tolerance, curve: ConvergenceCurve, locked: float = _LOCKED) -> None:
         self._tolerance, self._curve, self._locked = tolerance, curve, locked
         self.moving = tolerance.nev

@@ -10,46 +10,45 @@ from itertools import count
 
 import numpy as np
 
-from ..._blocks.block import Block
-from ..._blocks.orthogonalization import Orthogonal, by_svqb
-from ..._kernels import ritz
-from ..._kernels.stacks import Array, Stack, columns_of, mirror_lower
-from ..._pencil.pencil import Pencil
-from ..._pencil.residuals import Residuals, evaluate
-from ..._preconditioners.interior_factor import InteriorFactor
-from .. import inner_solves
-from ..options import Options
-from ..state import Eigenpairs, Reason, State
-from ..tolerance import Tolerance
+from .._blocks.block import Block
+from .._blocks.orthogonalization import Orthogonal, by_svqb
+from .._direct.inverse import Inverse
+from .._kernels import ritz
+from .._kernels.stacks import Array, Stack, columns_of, mirror_lower
+from .._pencil.pencil import Pencil
+from .._pencil.residuals import Residuals, evaluate
+from .request import Eigenpairs, Reason, Request
+from .run import Checkpoint, Run
+from .tolerance import Tolerance
 
 CAPACITY = 10  # blocks that the space holds
 _KEPT = 2  # blocks that a restart keeps on each side of the energy
-_LEAST_BLOCK = 16  # pairs, which outnumber a crystal's degenerate levels
+LEAST_BLOCK = 16  # pairs, which outnumber a crystal's degenerate levels
 _GHOSTLY = 1e3  # times the residual of a pair that is farther from the shift
 _PATIENCE = 12  # iterations without halving the residual
 _NEAR, _TRIAL = 1e-4, 8  # a pair is near the shift if it has this residual after so many iterations
 _MARGIN, _ROUGH = 0.5, 1e-6  # of the goal for the wanted pairs, and the residual at which their neighbours rest
 
 
-def block_size(pencil: Pencil, options: Options) -> int:
-    return max(options.block(pencil.room), _LEAST_BLOCK)
+def block_size(pencil: Pencil, request: Request) -> int:
+    return max(request.block(pencil.remaining), LEAST_BLOCK)
 
 
 class NearShift:
     def __init__(
         self,
         pencil: Pencil,
-        options: Options,
-        state: State,
+        request: Request,
+        run: Run,
         energy: float,
-        factor: InteriorFactor,
+        factor: Inverse,
         known: Residuals | None,
     ) -> None:
         """`known` are the wanted pairs below this energy."""
-        self.pencil, self.options, self.state, self.energy, self.factor = pencil, options, state, energy, factor
+        self.pencil, self.request, self._run, self.energy, self.factor = pencil, request, run, energy, factor
         self.known = known or Residuals(*np.zeros((3, 0)))
-        self.left = self.near = options.nev - len(self.known.theta)
-        self.k, self.tolerance, space = block_size(pencil, options), Tolerance(pencil, options), pencil.space
+        self.left = self.near = request.count - len(self.known.theta)
+        self.k, self.tolerance, space = block_size(pencil, request), Tolerance(pencil, request), pencil.space
         self.V, self.OV = (space.empty((CAPACITY + 1) * self.k) for _ in range(2))
         self.G, self.K = np.zeros((2, space.sector_count, *(space.width * len(self.V),) * 2))
         self.size, self.excesses = 0, np.zeros(0)
@@ -77,9 +76,10 @@ class NearShift:
             if len(wanted) == self.near and len(window) >= self.left:
                 shown = np.concatenate([wanted, np.setdiff1d(np.arange(len(Z)), wanted)[::-1]])[: self.left]
                 finished = self._record(ours, Residuals(*(values[shown] for values in residuals)))
+                reason = self._interruption(Z.chosen(shown))
                 if finished and not len(ghosts):
                     return self._finish(Z.chosen(wanted))
-                if reason := self._interruption(Z.chosen(shown)):
+                if reason:
                     return self._finish(Z.chosen(shown), reason)
                 if finished:
                     self._test_ghosts(Z, ghosts)
@@ -88,11 +88,11 @@ class NearShift:
             goals[wanted] = _MARGIN * self.tolerance.goals(ours)
             W = R.keep(np.flatnonzero(residuals.normalized > goals))
             # A given start would converge at once, so it waits until the random one has shown the nearest roots.
-            given = self.state.initial[:k].copy() if self.state.initial and iteration == _TRIAL else W[:0]
+            given = self.request.start[:k].copy() if self.request.start and iteration == _TRIAL else W[:0]
             if self.size + len(W) + len(given) > CAPACITY * k:
                 kept = np.arange(max(0, first - _KEPT * k), min(len(theta), first + _KEPT * k))
                 self._restart(self._combine(self.V, coefficients, kept))
-            self._extend(W if len(W) else self.pencil.space.random(k, self.options.seed, self.size))
+            self._extend(W if len(W) else self.pencil.space.random(k, self.request.seed, self.size))
             if len(given):
                 self._append(given)
         return Eigenpairs(self.V[:0], Residuals(*np.zeros((3, 0))), Reason.CONVERGED)
@@ -100,16 +100,15 @@ class NearShift:
     def _record(self, near: Residuals, shown: Residuals) -> bool:
         """Whether the near pairs have converged or stalled."""
         everything = Residuals(*map(np.concatenate, zip(self.known, shown, strict=True)))
-        self.state.record(self.tolerance.record(self.state.next_iteration, everything))
+        self._record_to_show = self.tolerance.record(self._run.next_iteration, everything)
         self.excesses = np.append(self.excesses, self.tolerance.excess(near))
         recent, earlier = self.excesses[-_PATIENCE:], self.excesses[:-_PATIENCE]
         return self.tolerance.met(near, _MARGIN) or recent.min() > earlier.min(initial=np.inf) / 2
 
     def _interruption(self, Z: Block) -> Reason | None:
-        if inner_solves.asked_to_stop(self.state, Z):
+        if self._run.report(self._record_to_show, lambda: Checkpoint.restart(Z)):
             return Reason.STOPPED
-        limit = self.options.max_iterations + self.state.granted
-        return Reason.ITERATION_LIMIT if self.state.iterations >= limit else None
+        return Reason.ITERATION_LIMIT if self._run.iterations_left < 0 else None
 
     def _test_ghosts(self, Z: Block, ghosts: Array) -> None:
         """Inverse iteration removes a ghost from among the wanted values, and brings out a root that hides in it."""
@@ -117,7 +116,7 @@ class NearShift:
         self._extend(Z.chosen(ghosts).signature().copy())
 
     def _start(self) -> None:
-        W = self.pencil.space.random(self.k, self.options.seed, 41)
+        W = self.pencil.space.random(self.k, self.request.seed, 41)
         for _ in range(3):
             self._extend(W)
             W = self.V[self.size - self.k : self.size].signature().copy()
@@ -159,7 +158,7 @@ class NearShift:
     def _finish(self, Z: Block, interruption: Reason | None = None) -> Eigenpairs:
         residuals = evaluate(self.pencil, Z)
         reason = interruption or self.tolerance.verdict(residuals)
-        return Eigenpairs(Z, residuals, reason, "shifted-factor", guarded=interruption is None)
+        return Eigenpairs(Z, residuals, reason, "shifted-factor", complete=interruption is None)
 
 
 def _wanted(residuals: Residuals, first: int, nev: int, norm: float) -> tuple[Array, Array]:

@@ -7,19 +7,18 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..._blocks.block import Block
-from ..._errors import InputError, NotDefiniteError
-from ..._kernels.ritz import softest_direction
-from ..._kernels.stacks import Array
-from ..._pencil.definiteness import refuse_if_soft
-from ..._pencil.pencil import Pencil
-from ..._pencil.rayleigh_ritz import rayleigh_ritz
-from ..._pencil.residuals import evaluate
-from .. import inner_solves
-from ..options import Options
-from ..stages import find_eigenpairs
-from ..state import Eigenpairs, State
-from ..tolerance import Tolerance
+from .._blocks.block import Block
+from .._errors import NotDefiniteError, TooFewError
+from .._kernels.ritz import softest_direction
+from .._kernels.stacks import Array
+from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.run import Run
+from .._methods.tolerance import Tolerance
+from .._pencil.definiteness import refuse_if_soft
+from .._pencil.pencil import Pencil
+from .._pencil.rayleigh_ritz import rayleigh_ritz
+from .._pencil.residuals import evaluate
+from .._preconditioners.factor import Factor
 from .lifting import Lifted, frequencies, softness
 
 _SHIFT = 1e-7, 100  # of ‖Ω‖, and times the noise: enough to make it definite, and small beside any gap
@@ -28,47 +27,54 @@ _SOFT = 0.5  # a pair that owes more than this of its curvature to the shift can
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
 
 
-class TooFewError(InputError):
-    def __init__(self, options: Options, count: int) -> None:
-        super().__init__(f"fewer than nev = {options.nev} eigenvalues lie above {options.above:g}")
-        self.count = count
+_SAME = 1e-10  # relative; an eigenvalue this near the energy is not above it
+
+
+def threshold(pencil: Pencil, request: Request) -> float:
+    return float(request.above or 0.0) * (1 + _SAME) + pencil.shift
+
+
+def too_few(request: Request, count: int) -> TooFewError:
+    error = TooFewError(f"fewer than nev = {request.count} eigenvalues lie above {request.above:g}")
+    vars(error)["count"] = count
+    return error
 
 
 class FromBelow:
-    def __init__(self, pencil: Pencil, options: Options, state: State, energy: float) -> None:
-        self.pencil, self.options, self.state, self.energy = pencil, options, state, energy
-        self.nev, self.tolerance = options.nev, Tolerance(pencil, options)
+    def __init__(self, find: Solver, pencil: Pencil, request: Request, run: Run, energy: float) -> None:
+        self.find, self.pencil, self.request, self._run, self.energy = find, pencil, request, run, energy
+        self.nev, self.tolerance = request.count, Tolerance(pencil, request)
         self.shift = max(_SHIFT[0], _SHIFT[1] * pencil.scale.noise) * pencil.scale.norm
         self.shifted, self.seen = pencil, 0
 
     def run(self, below: int, most_below: int) -> Eigenpairs | None:
         """`below` is a guess of the states to pass. None where there are more than `most_below`."""
-        count, start = self.nev + below + 1, self.state.initial
+        count, start = self.nev + below + 1, self.request.start
         while count - self.nev <= most_below + 1:
-            survey = self._survey(count := min(count, self.pencil.room), start)
+            survey = self._survey(count := min(count, self.pencil.remaining), start)
             if survey.interrupted:
                 return self._top(survey, survey.Z)
             lacking = softness(survey.Z, self.pencil.omega.apply(survey.Z), survey.residuals.theta)
             passed = int(((lacking > _SOFT) | (survey.residuals.theta <= self.energy)).sum())
-            if count == self.pencil.room or (count - passed >= self.nev and lacking[-1] <= _SOFT):
+            if count == self.pencil.remaining or (count - passed >= self.nev and lacking[-1] <= _SOFT):
                 if (found := self._refine(survey, int((lacking > _SOFT).sum()))) is not None:
                     return found
-                if count == self.pencil.room:
-                    raise TooFewError(self.options, self.seen)
+                if count == self.pencil.remaining:
+                    raise too_few(self.request, self.seen)
             count, start = self.nev + 2 * max(passed, count - self.nev), None
-            count = min(count, self.pencil.room) if most_below == self.pencil.room else count
+            count = min(count, self.pencil.remaining) if most_below == self.pencil.remaining else count
         return None
 
     def _solve(self, pencil: Pencil, count: int, tol: float, start: Block | None) -> Eigenpairs:
-        spare = self.options.block_size and self.options.block_size - self.nev
-        options = replace(self.options, nev=count, tol=tol, criterion="normalized", above=None)
-        inner = inner_solves.inner_state(self.state, self.nev, start)
-        if pencil.omega.kind == "shell" and self.options.automatic_preconditioner:
-            inner.given_preconditioner = self.shifted.redundant.factor
-        before = len(self.state.history)
-        found = find_eigenpairs(pencil, replace(options, block_size=None if spare is None else count + spare), inner)
-        if len(self.state.history) == before:  # a direct method
-            inner_solves.record(self.state, self.nev, inner.history[-1])
+        request = replace(self.request.for_count(count), tol=tol, criterion="normalized", above=None, start=start)
+        if (
+            pencil.omega.kind == "shell"
+            and self.shifted.direct._kept.get("factor")
+            and (request.automatic_preconditioner or request.model)
+        ):
+            request = replace(request, preconditioner=Factor("factor", self.shifted.direct.factorize()))
+        self.shifted.direct._depth = max(1, self.shifted.direct._depth)
+        found = self.find(pencil, request, self._run.showing_last(self.nev))
         order = np.argsort(found.residuals.theta, kind="stable")
         found.Z.local[:] = found.Z.local[order]
         return replace(found, residuals=type(found.residuals)(*(values[order] for values in found.residuals)))
@@ -147,7 +153,7 @@ class FromBelow:
     def _top(self, found: Eigenpairs, Z: Block) -> Eigenpairs:
         """What an interrupted search has to show."""
         Z = Z[len(Z) - self.nev :].copy()
-        return replace(found, Z=Z, residuals=evaluate(self.pencil, Z), guarded=False)
+        return replace(found, Z=Z, residuals=evaluate(self.pencil, Z), complete=False)
 
     def _refuse_modes(self, instability: float, modes: Block) -> NoReturn:
         G = self.pencil.comm.sum(modes.gram(self.pencil.omega.apply(modes)))[0]
@@ -160,7 +166,7 @@ class FromBelow:
     def _refuse(self, size: float, direction: Array | None, curvature: float | None) -> NoReturn:
         raise NotDefiniteError(
             f"{'M' if self.pencil.symplectic else 'Ω'} is not positive definite: an imaginary or negative excitation "
-            f"energy of at least {size:.3e} is larger than above = {self.options.above:g}, so it is no zero mode. "
+            f"energy of at least {size:.3e} is larger than above = {self.request.above:g}, so it is no zero mode. "
             "Find the stable reference state, or raise above if this is only the error of the reference",
             direction,
             curvature,

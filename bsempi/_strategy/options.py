@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, fields, replace
-from numbers import Real
 from typing import Any
 
-from .._arguments import choice, integer
+from .._arguments import choice, integer, positive
+from .._blocks.block import Block
 from .._errors import InputError
+from .._methods.request import Request
 from .._parallel.runtime import PETSc
-from .._preconditioners.selection import BY_NAME, in_database, is_external
+from .._pencil.pencil import Pencil
+from .._preconditioners.selection import BY_NAME, is_external
 
 DEFAULT_TOLERANCE = 1e-14
+ENERGIES = ("above",)
 CHOICES = {
     "method": ("adaptive", "cihl", "omega-ihl", "c", "lanczos", "slepc", "dense", "gd", "auto", "default"),
     "preconditioner": tuple(BY_NAME),
@@ -20,7 +22,8 @@ CHOICES = {
     "orthogonalization": ("svqb", "cgs2", "mgs2"),
     "slepc_variant": ("shao", "gruning", "projected"),
 }
-_NOT_REPORTED = ("options_prefix", "margin", "rough", "settle")
+_NOT_REPORTED = ("options_prefix", "accept_rounding")
+_NOT_IN_A_REQUEST = ("nev", "preconditioner", "max_iterations", "tamm_dancoff")
 _TRUE, _FALSE = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 _LEAST = {"nev": 1, "max_iterations": 0, "block_size": 1, "seed": 0}
 
@@ -42,27 +45,11 @@ class Options:
     slepc_variant: str = "shao"
     options_prefix: str | None = "bse_"
     above: float | None = None
-    margin: float = 1.0
-    """Of the tolerance, for pairs that will be locked."""
-    rough: bool = False
-    """The pairs are a model's, and the tolerance alone decides."""
-    settle: bool = False
-    """The floor of coarse products will do, where it is above the tolerance."""
+    accept_rounding: bool = False
+    """Accept the residual that a single-precision operator allows, even where that is above the tolerance."""
 
-    @property
-    def automatic(self) -> bool:
-        return self.method in ("default", "auto")
-
-    @property
-    def automatic_preconditioner(self) -> bool:
-        return (
-            isinstance(self.preconditioner, str)
-            and self.preconditioner == "auto"
-            and not in_database(self.options_prefix)
-        )
-
-    def checked(self, room: int) -> Options:
-        """With names in their plain spelling. `room` is the number of eigenpairs that there are."""
+    def checked(self, available: int) -> Options:
+        """With names in their plain spelling. `available` is the number of eigenpairs that there are."""
         if self.nev is None:
             raise InputError("nev, the number of eigenpairs, is missing")
         changes: dict[str, Any] = {}
@@ -73,22 +60,20 @@ class Options:
             if name != "preconditioner" or not is_external(self.preconditioner):
                 value = getattr(self, name)
                 changes[name] = choice("none" if value is None else value, choices, name)
-        tol = DEFAULT_TOLERANCE if self.tol is None else self.tol
-        if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
-            raise InputError(f"tol must be a positive number, not {self.tol!r}")
-        if (above := self.above) is not None:
-            if isinstance(above, bool) or not isinstance(above, Real) or not 0 < float(above) < math.inf:
-                raise InputError(f"above must be a positive number, not {above!r}")
-            changes["above"] = float(above)
-        if self.nev > room:
-            raise InputError(f"nev = {self.nev} is more than the {room} positive eigenvalues that there are to find")
+        changes["tol"] = DEFAULT_TOLERANCE if self.tol is None else positive(self.tol, "tol")
+        changes["above"] = None if self.above is None else positive(self.above, "above")
+        if self.nev > available:
+            raise InputError(
+                f"nev = {self.nev} is more than the {available} positive eigenvalues that there are to find"
+            )
         if self.block_size is not None and self.block_size < self.nev:
             raise InputError(f"block_size = {self.block_size} is less than nev = {self.nev}")
-        return replace(self, tol=float(tol), tamm_dancoff=bool(self.tamm_dancoff), **changes)
+        return replace(self, tamm_dancoff=bool(self.tamm_dancoff), **changes)
 
-    def block(self, room: int) -> int:
-        """The paper's k, unless one is given."""
-        return min(room, self.block_size or max(math.ceil(1.5 * self.nev), self.nev + 5))
+    def request(self, start: Block | None = None, model: Pencil | None = None) -> Request:
+        """What the solvers are asked for. `model` stands in for the preconditioner."""
+        shared = {name: value for name, value in vars(self).items() if name not in _NOT_IN_A_REQUEST}
+        return Request(self.nev, start=start, preconditioner=model or self.preconditioner, **shared)
 
     def plain(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _NOT_REPORTED}

@@ -1,0 +1,39 @@
+"""What a factor of Ω would cost in flops and in memory, without making it or gathering Ω."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._kernels.cholesky import Cost, cost, cost_of_profile
+from .._operators.operator import Operator
+from .._operators.stored import SparseOperator
+from . import parallel_ldl
+from .levels import profile_widths
+
+MEMORY_SHARE = 0.5  # of a rank's free memory, for copies and factors; the rest is for the blocks and the host
+_SPARSE_BYTES = 40  # for each entry of a sparse matrix, while it is gathered and ordered
+_GRAPH_BYTES = 12  # the same for a parallel solver, which orders the whole graph on a rank
+_IMBALANCE = 2  # of a parallel solver's memory
+SHIFTED_COST = 4  # times that of the plain factor, because Ω − σC_n is complex or of twice the order
+
+
+def of_dense_factor(entries: float, order: int) -> Cost:
+    return Cost(entries, entries * order / 3)
+
+
+def of_factor(operator: Operator) -> Cost:
+    rows = operator.space.rows
+    if not isinstance(operator, SparseOperator):
+        return of_dense_factor(operator.entries, rows.size)
+    several = rows.comm.size > 1
+    costs = [cost_of_profile(*profile_widths(rows, part)) if several else cost(part) for part in operator.parts]
+    return Cost(*np.sum(costs, axis=0))
+
+
+def factor_bytes(storage: str, entries: float, factor: Cost, ranks: int, distributed: bool, shifted: bool) -> float:
+    """The memory of the fullest rank for a factor of an Ω with so many entries, and for any copy that it needs."""
+    size = SHIFTED_COST if shifted else 1
+    if distributed:
+        return (_IMBALANCE * parallel_ldl.bytes_per_entry() * factor.entries / ranks + _GRAPH_BYTES * entries) * size
+    copies = storage == "shell" or ranks > 1
+    return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * (storage == "sparse"))

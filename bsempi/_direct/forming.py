@@ -1,0 +1,55 @@
+"""The entries of a shell, from its products with unit vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels.stacks import Array
+from .._operators.operator import Operator
+from .._operators.stored import StoredOperator, stored
+from .._operators.symmetry import Distributed
+
+_UNIT_VECTORS, _UNIT_VECTORS_OF_A_CORE = 128, 32  # in each product
+
+
+def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator | None:
+    """The matrix is symmetrized, because the products hold rounding errors."""
+    space = shell.space
+    columns = np.empty((space.sector_count, space.rows.size, space.rows.local))
+    for start in range(0, space.n, _UNIT_VECTORS):
+        if interrupted():
+            return None
+        sites = np.arange(start, min(start + _UNIT_VECTORS, space.n))
+        image = (shell.on_resonant or shell).apply(space.unit_pairs(sites))
+        columns[:, start * space.width : (start + len(sites)) * space.width] = image.sectors
+        space.comm.sum()  # which raises any error of the host's code
+    parts = [part.T for part in columns]
+    for part in parts:
+        Distributed("Ω", part, space.rows, hermitian=False).symmetrize(0)
+    return stored(space, parts)
+
+
+def core(operator: Operator, sites: Array, unit: float) -> Array:
+    space = operator.space
+    own = sites[(space.sites.start <= sites) & (sites < space.sites.stop)] - space.sites.start
+    rows = (
+        operator.submatrix_of_a(own, sites) if isinstance(operator, StoredOperator) else _probed(operator, own, sites)
+    )
+    return np.vstack(space.comm.collect((rows / unit).astype(np.float32 if space.split else np.complex64)))
+
+
+def _probed(shell: Operator, local_rows: Array, columns: Array) -> Array:
+    """Some entries of A, for one product a column."""
+    A, space, step = shell.without_coupling(), shell.space, _UNIT_VECTORS_OF_A_CORE
+    entries = np.empty((len(columns), len(local_rows)), float if space.split else complex)
+    units, image = space.empty(step), space.empty(step)
+    for start in range(0, len(columns), step):
+        count = len(sites := columns[start : start + step])
+        units[:count].assign(space.unit_pairs(sites))
+        entries[start : start + step] = (
+            (A.on_resonant or A).apply(units[:count], image[:count]).halves()[0][:, local_rows]
+        )
+        space.comm.sum()
+    return entries.T

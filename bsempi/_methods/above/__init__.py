@@ -1,1 +1,0 @@
-"""The lowest eigenvalues above a given energy: past zero modes, or in the interior."""

@@ -1,0 +1,1 @@
+"""Solvers that are made of other solvers, and the plan that chooses among them."""

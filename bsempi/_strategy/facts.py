@@ -1,0 +1,85 @@
+"""What a plan knows about a problem and about the machine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from .._kernels.stacks import EPS
+from .._pencil.pencil import Pencil
+from .._preconditioners.automatic import prefers_factor
+
+
+@dataclass(frozen=True)
+class Facts:
+    """A solve takes these from its pencil, and `bsempi check` from the headers of the files.
+
+    The facts that cost products or messages are functions, and are only called where a decision depends on them.
+    """
+
+    n: int
+    """The order of A. For a general problem it counts both momenta."""
+    real: bool
+    storage: str
+    """"dense", "sparse" or "shell"."""
+    entries: float
+    """The real numbers in Ω. A shell counts as a dense matrix."""
+    ranks: int
+    fullest: int
+    """The sites of the rank that has most."""
+    spare_memory: Callable[[], float]
+    factor_bytes: Callable[[bool], float]
+    """The memory of a rank for a factor of Ω itself, or with the argument true of Ω − σC_n."""
+    needs_factor: Callable[[int], bool]
+    """Whether the diagonal says little, and a factor is cheap beside iterations with a block of so many pairs."""
+    states_below: Callable[[float], int]
+    """An estimate, from the diagonal, of the number of eigenvalues below an energy."""
+    costly: bool = False
+    """The products are the host's, and are taken to be nearly all of the cost."""
+    copyable: bool = True
+    """False where the user has ruled out copies of Ω."""
+    general: bool = False
+    noise: float = EPS
+    deflated: int = 0
+    distributed_factors: bool = False
+
+    def factor_fits(self, shifted: bool) -> bool:
+        return self.copyable and self.factor_bytes(shifted) <= self.spare_memory()
+
+    @property
+    def remaining(self) -> int:
+        """How many eigenpairs there are to find."""
+        return self.n - self.deflated
+
+    @property
+    def pair_bytes(self) -> float:
+        """The memory of one eigenvector with its partner, for each site."""
+        return 16.0 if self.real else 32.0
+
+
+def facts_of(pencil: Pencil) -> Facts:
+    omega, space, direct = pencil.omega, pencil.space, pencil.direct
+
+    @cache
+    def states_below(energy: float) -> int:
+        return int(pencil.comm.sum((pencil.diagonal.frequency < energy + pencil.shift).sum())[0])
+
+    return Facts(
+        space.n,
+        space.split,
+        omega.kind,
+        omega.entries,
+        pencil.comm.size,
+        int(space.sites.counts.max()),
+        lambda: direct.spare_memory,
+        lambda shifted: direct.factor_bytes(shifted=shifted),
+        lambda k: prefers_factor(pencil, k),
+        states_below,
+        omega.costly,
+        omega.may_be_copied,
+        pencil.paired and not pencil.both_momenta,
+        pencil.scale.noise,
+        len(pencil.deflated),
+        direct.distributed,
+    )

@@ -1,0 +1,103 @@
+"""A plan followed to its end before anything is computed: what will be formed, gathered or factored, and the memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._direct import eigenvectors
+from .._methods.davidson.algorithm import wanted_capacity
+from .._methods.lanczos import basis_size
+from .._methods.request import Request
+from .._operators.single_precision import copy_bytes
+from .._parallel.grid import Plan as GridPlan
+from .._preconditioners.automatic import flops_of_iteration
+from .._preconditioners.core import core_size
+from .facts import Facts
+from .momentum import first_count
+from .plan import Plan, Route, largest_block, plan
+
+_USED = 0.75  # of the memory that the dense method asks for
+_BLOCKS = 7.5  # [Z, P, W], their products, the best iterate and temporaries
+_SMALL_MATRICES, _CORE_MATRICES = 8, 4  # that their decompositions hold at once
+_FACTORS = ("factor", "shifted-factor", "cholesky")
+
+
+@dataclass
+class Forecast:
+    """The steps of a solve in words, and the bytes that its fullest rank needs beside the problem itself."""
+
+    steps: list[str] = field(default_factory=list)
+    memory: dict[str, float] = field(default_factory=dict)
+    block_size: int = 0
+
+
+def forecast(facts: Facts, request: Request) -> Forecast:
+    """Each strategy is followed to the first request that it makes."""
+    found = Forecast()
+    while (chosen := plan(facts, request)).route is not Route.LOWEST:
+        if chosen.route is Route.ONE_MOMENTUM:
+            found.steps.append("solve for the momenta k and −k together, and keep the states of k")
+            facts, request = (
+                replace(facts, general=False),
+                request.for_count(min(facts.remaining, first_count(request.count))),
+            )
+        elif chosen.route is Route.FORMING:
+            facts, request = _formed(found, facts), replace(request, preconditioner="auto")
+        else:
+            request = replace(request, above=None)
+    _lowest(found, facts, request, chosen)
+    return found
+
+
+def _formed(found: Forecast, facts: Facts) -> Facts:
+    if facts.storage != "shell":
+        return facts
+    found.steps.append(f"form the shell as a matrix, from {facts.n} products")
+    found.memory["formed_matrix"] = 8 * facts.entries / facts.ranks
+    return replace(facts, storage="dense", costly=False, needs_factor=lambda k: False)
+
+
+def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> None:
+    k = found.block_size = min(facts.remaining, chosen.block_size)
+    if chosen.method == "dense" or k > largest_block(facts.remaining):
+        facts = _formed(found, facts)
+        found.steps.append("gather Ω on rank 0, and diagonalize it there")
+        gathered = 8 * facts.entries * (facts.ranks > 1)
+        found.memory["dense_method"] = _USED * eigenvectors.memory(facts.n, facts.real, k, facts.deflated) + gathered
+        return
+    named = isinstance(request.preconditioner, str) and request.preconditioner in _FACTORS
+    if (
+        chosen.method == "lanczos"
+        or named
+        or (request.automatic_preconditioner and facts.storage == "dense" and facts.needs_factor(k))
+    ):
+        facts = _formed(found, facts)
+        _factor(found, facts, shifted=request.preconditioner == "shifted-factor")
+    elif request.automatic_preconditioner and facts.storage != "sparse":
+        flops = flops_of_iteration(facts.entries, facts.n, facts.real, k) * (facts.storage == "dense") / facts.ranks
+        size = core_size(facts.n, facts.real, k, max(k, request.count), flops)
+        found.memory["preconditioner"] = facts.pair_bytes / 4 * _CORE_MATRICES * size**2
+    windows = f", in windows of up to {chosen.window} pairs" if chosen.window else ""
+    found.steps.append(f"iterate by {chosen.method} with a block of {k} pairs{windows}")
+    basis = {"gd": wanted_capacity(k), "lanczos": basis_size(k)}.get(chosen.method, 3 * k)
+    blocks = {"gd": 2 * basis + 2 * k, "lanczos": basis + 3 * k}.get(chosen.method, _BLOCKS * k)
+    _iterating(found, facts, k, basis, blocks + request.count * bool(chosen.window))
+    if facts.storage == "dense" and chosen.method in ("adaptive", "omega-ihl"):
+        found.memory["single_precision_copy"] = copy_bytes(facts.entries) / facts.ranks
+
+
+def _iterating(found: Forecast, facts: Facts, k: int, basis: int, pairs: float) -> None:
+    n, ranks, width = facts.n, facts.ranks, 1 if facts.real else 2
+    found.memory["vectors"] = facts.pair_bytes * n * pairs / ranks
+    found.memory["small_problems"] = facts.pair_bytes * _SMALL_MATRICES * min(n, basis) ** 2
+    if facts.storage == "dense" and ranks > 1:
+        counts = width * (n // ranks + (np.arange(ranks) < n % ranks))
+        found.memory["product_buffers"] = 8.0 * width * k * GridPlan(counts, 0).buffer_rows()
+
+
+def _factor(found: Forecast, facts: Facts, *, shifted: bool) -> None:
+    where = "factor Ω" if facts.ranks == 1 else "gather Ω on every rank, and factor it there"
+    found.steps.append("factor Ω on all ranks together" if facts.distributed_factors else where)
+    found.memory["factor"] = facts.factor_bytes(shifted)

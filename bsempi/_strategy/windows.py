@@ -1,0 +1,96 @@
+"""Many pairs by a window of bounded size that moves up the spectrum, with hard locking.
+
+Each window is a solve of its own, deflated by all before it. So the small problems stay the same size, however many
+pairs are wanted. It inherits the preconditioner and the spare Ritz vectors of the last one. Its other starting vectors
+are new and noisy, so that a root which was hidden so far can still show itself.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from .._methods.dense import dense
+from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.run import Checkpoint, Run
+from .._methods.tolerance import Tolerance, distinctly_below
+from .._pencil.pencil import Pencil
+from .._preconditioners.selection import select_preconditioner
+from .locked_pairs import LockedPairs
+from .lowest import FillsSpaceError, in_one_block
+from .missed_roots import with_no_root_missed
+from .plan import block_size, largest_block
+
+LOCK_MARGIN = 0.25  # of the tolerance: the errors of the locked vectors add up in the residuals of later ones
+_SEED_STEP = 1000
+
+
+def in_windows(method: str, size: int) -> Solver:
+    def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+        locked = LockedPairs(pencil, request.count, block_size(method, size, pencil.remaining) - size)
+        checkpoint = _resumed(run, locked) if run.checkpoint else None
+        preconditioner, ending, complete, caveat = None, None, True, ""
+        while (left := request.count - locked.count) > 0:
+            rest = locked.rest()
+            count = math.ceil(left / math.ceil(left / size))  # equal windows, so that the last has new vectors too
+            k = (
+                len(checkpoint.theta)
+                if checkpoint and method != "lanczos"
+                else block_size(method, count, rest.remaining)
+            )
+            if preconditioner is None and method != "lanczos" and k <= largest_block(rest.remaining):
+                run.stages.append(method)
+                reach = len(rest.deflated) + k + left - count
+                preconditioner = select_preconditioner(rest, request.preconditioner, k, reach, request.options_prefix)
+            part = replace(
+                request,
+                count=count,
+                seed=request.seed + _SEED_STEP * locked.count,
+                margin=request.margin * (LOCK_MARGIN if count < left else 1.0),
+                start=(request.start and request.start[locked.count :][:k]) or None,
+                preconditioner=preconditioner or request.preconditioner,
+                hints=locked.spare,
+            )
+            inner = _window_run(run, locked, size, checkpoint) if ending is None else Run(0)
+            try:
+                if ending is None:
+                    found = with_no_root_missed(in_one_block(method, k))(rest, part, inner)
+                else:  # a result has nev pairs, so the windows that were not reached give their starts
+                    found = in_one_block("adaptive", k)(rest, replace(part, block_size=k, start=None), inner)
+            except FillsSpaceError:
+                found = dense(rest, replace(part, count=left, block_size=None), inner)
+            complete, caveat = complete and found.complete and ending is None, caveat or found.caveat
+            checkpoint, ending = None, ending or (found.reason if found.interrupted else None)
+            locked.lock(found.Z, found.residuals, Tolerance(rest, part).reported(found.residuals), found.spare)
+            # Only up to the last window's top is it known that no root is missing.
+            if locked.count == request.count and ending is None:
+                locked.unlock(distinctly_below(found.residuals.theta.max(), locked.residuals.theta, pencil.scale))
+        reason = ending or Tolerance(pencil, request).verdict(locked.residuals)
+        return replace(
+            found, Z=locked.vectors, residuals=locked.residuals, reason=reason, complete=complete, caveat=caveat
+        )
+
+    return solve
+
+
+def _window_run(run: Run, locked: LockedPairs, size: int, checkpoint: Checkpoint | None) -> Run:
+    """Its iterations are shown among all wanted pairs, and its checkpoints hold the locked ones too."""
+
+    def saved(own: Checkpoint) -> Checkpoint:
+        window = {"size": size, "start": run.iterations - inner.iterations, "locked": locked.as_table()}
+        return replace(own, notes=own.notes | {"window": window}, locked=locked.vectors)
+
+    inner = run.inner(locked.among_all, saved, checkpoint)
+    return inner
+
+
+def _resumed(run: Run, locked: LockedPairs) -> Checkpoint:
+    """Restores the locked pairs, and returns the checkpoint of the window that was under way, in its own numbering."""
+    checkpoint = run.resume()
+    window, start = checkpoint.notes["window"], checkpoint.notes["window"]["start"]
+    locked.restore(window["locked"], checkpoint.locked)
+    history = [record._replace(iteration=record.iteration - start) for record in checkpoint.history]
+    notes = checkpoint.notes | {"granted": checkpoint.notes["granted"] - start}
+    return Checkpoint(
+        checkpoint.basis, checkpoint.theta, [record for record in history if record.iteration >= 0], notes
+    )
