@@ -34,3 +34,11 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert LEVEL[name] < LEVEL[parts[0]], f"{path} imports {name}"
+
+
+def test_only_one_folder_forms_gathers_or_factors():
+    """The others reach the modules that do so through `Direct`, which notes each step. Output gathers vectors."""
+    inner = ("_direct.whole", "_direct.distributed", "_direct.forming", "_direct.inertia", "gather_matrix(")
+    for path in (ROOT / "bsempi").rglob("*.py"):
+        if path.parent.name not in ("_direct", "_parallel", "_output"):
+            assert [word for word in inner if word in path.read_text()] == [], path

@@ -65,7 +65,7 @@ def by_svqb(
         W.combine(step.transform, out=W)
         if step.lost.any():
             comm.profile.counts["replaced_columns"] += int(step.lost.sum())
-            fresh = W.space.random(len(W), 13, comm.profile.counts["replaced_columns"])
+            fresh = W.space.random(len(W), 13, comm.fresh_seed())
             W.sectors[step.lost] = fresh.sectors[step.lost]
         if resonant:
             W.assign(W.resonant())

@@ -15,6 +15,8 @@ from .block import Block
 
 
 class Space:
+    """The vectors that a problem acts on: how their sites are shared among the ranks, and whether they are real."""
+
     def __init__(self, sites: Layout, split: bool) -> None:
         self.sites, self.split, self.comm = sites, split, sites.comm
         self.n = sites.size

@@ -43,31 +43,32 @@ PROBLEM_FLAGS = {
     "model": "a built-in problem: hbn:grid=48, gauss:n=400 or wiresaw:n=2000",
     "dipoles": "n rows of up to 3 dipole components, for the absorption spectrum",
     "energies": "the transition energies, which files of Yambo 5.2 lack",
-    "units": "of the matrix: hartree, rydberg or eV",
+    "units": "the units of the matrix: hartree, rydberg or eV",
     "order": "c or fortran, for files that do not say: by rows or by columns",
-    "dtype": "of raw binary: float32, float64, complex64 or complex128",
-    "packed": f"of a packed triangle: {', '.join(PACKINGS)}",
+    "dtype": "the numbers of a raw binary file: float32, float64, complex64 or complex128",
+    "packed": f"the order of a packed triangle: {', '.join(PACKINGS)}",
     "ordering": "the rows of --spd: xxpp (default) or xpxp",
 }
 SPECTRUM_FLAGS = {
-    "broadening": "in the matrix's units, or as in 0.15eV (default: a 200th of the lowest eigenvalue)",
+    "broadening": "the half width of a line, such as 0.15eV (default: a 200th of the lowest eigenvalue)",
     "shape": "lorentzian (default) or gaussian",
     "range": "the lowest and the highest energy (default: around the states)",
-    "points": "default 2001",
-    "spin_factor": "default 2",
-    "volume": "of a cell times the k-points, for the dielectric function",
-    "antiresonant": "true or false: whether that has the terms of negative energy",
+    "points": "the number of energies on the curve (default 2001)",
+    "spin_factor": "the factor for spin in the intensities (default 2)",
+    "volume": "the volume of a cell times the number of k-points, for the dielectric function",
+    "antiresonant": "true or false: whether the dielectric function has the terms of negative energy",
 }
 SOLVER_FLAGS = {
     "nev": "the number of eigenpairs",
-    "above": "the lowest eigenvalues above this energy; a small one passes zero modes",
+    "above": "find only eigenvalues above this energy; a small value leaves out zero modes",
+    "up_to": "find every eigenvalue up to this energy, in place of --nev",
     "tol": "the tolerance of the residual (default 1e-14)",
     "method": ", ".join(CHOICES["method"]),
     "preconditioner": ", ".join(CHOICES["preconditioner"]),
-    "max_iterations": "default 200",
-    "block_size": "default max(1.5 nev, nev + 5)",
+    "max_iterations": "the most iterations (default 200)",
+    "block_size": "the pairs that are iterated on together (default: chosen, and enlarged where needed)",
     "criterion": ", ".join(CHOICES["criterion"]),
-    "seed": "of the random start",
+    "seed": "the seed of the random start",
 }
 LIBRARY_FLAGS = {
     "cflags": "print the compiler flags for bsempi.h instead",
@@ -126,14 +127,22 @@ def parse(argv: list[str]) -> argparse.Namespace:
         "--whole-spectrum", action="store_true", help="the spectrum over all states; --nev is then optional"
     )
     solve.add_argument("--output-units", metavar="UNITS", help="also give the energies in these")
-    solve.add_argument("--tamm-dancoff", action="store_true", help="leave B out")
-    solve.add_argument("--general", action="store_true", help="the lower half of --omega or --hamiltonian is its own")
-    solve.add_argument("--repair", action="store_true", help="symmetrize a matrix that is far off")
+    solve.add_argument("--tamm-dancoff", action="store_true", help="solve with B = 0")
+    solve.add_argument(
+        "--general",
+        action="store_true",
+        help="the lower blocks of --omega or --hamiltonian are independent: D need not be conj A, nor B symmetric",
+    )
+    solve.add_argument(
+        "--repair",
+        action="store_true",
+        help="fill in an empty triangle, or average away noise of up to 1%% of the largest entry",
+    )
     solve.add_argument("--out", metavar="DIR", help="save the results here")
 
     run, check = (
         command("run", "run a YAML job"),
-        command("check", "validate a job and estimate its memory, without solving"),
+        command("check", "validate a job, and show its plan and its memory, without solving"),
     )
     for sub in (run, check):
         sub.add_argument("job", type=Path, metavar="JOB.yaml")
@@ -156,8 +165,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     args, rest = parser.parse_known_args(argv)
     if rest and (not hasattr(args, "overrides") or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    if args.command == "solve" and args.nev is None and not args.whole_spectrum:
-        solve.error("the following arguments are required: --nev")
+    if args.command == "solve" and args.nev is None and args.up_to is None and not args.whole_spectrum:
+        solve.error("the following arguments are required: --nev (or --up-to, or --whole-spectrum)")
     if rest:
         args.overrides += rest
     return args

@@ -86,6 +86,13 @@ class Direct:
             return self._operator
         return self._once("formed", self.formed)
 
+    def matrix_unless(self, interrupted: Callable[[], bool]) -> StoredOperator | None:
+        """The same, where forming it may be interrupted."""
+        if isinstance(self._operator, StoredOperator) or self._kept.get("formed") is not None:
+            return self.matrix()
+        self._kept["formed"] = self.formed(interrupted)
+        return self._kept["formed"] or self._kept.pop("formed")
+
     def core(self, sites: Array, unit: float) -> Array:
         """The block of A on these sites, in single precision and divided by `unit`, whole on every rank."""
         return forming.core(self._operator, sites, unit)
@@ -176,10 +183,12 @@ class Direct:
             count_in = inertia.counter_for_k(space) if paired else inertia.counter(space)
             return self._comm.broadcast(self.on_root(lambda matrices: count_in(matrices, shift, accuracy)))
 
-    def count_roughly(self, shift: float, norm: float, precision: type[np.floating]) -> int | None:
+    def count_roughly(
+        self, shift: float, norm: float, precision: type[np.floating], *, paired: bool = False
+    ) -> int | None:
         """The same count for a shift inside the spectrum, by the cheaper elimination where Ω is dense."""
-        if self._operator.kind == "sparse":
-            return self.count_below(shift, inertia.ROUGH * norm)
+        if self._operator.kind == "sparse" or paired:
+            return self.count_below(shift, inertia.ROUGH * norm, paired=paired)
         with self._factoring():
             return self._comm.broadcast(self.on_root(lambda parts: inertia.count_dense(parts, shift, norm, precision)))
 

@@ -36,6 +36,8 @@ class Extent(NamedTuple):
 
 
 class Loaded(NamedTuple):
+    """A problem that has been read, with what else its files hold."""
+
     problem: Problem
     dipoles: Array | None
     """This rank's rows, as (components, rows)."""

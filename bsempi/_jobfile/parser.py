@@ -26,6 +26,8 @@ _MOST_CASES, _LONGEST_KEY = 10_000, 8
 
 @dataclass
 class Case:
+    """One problem of a job file, which may hold a list or a sweep of them."""
+
     job: Job
     name: str
     """Its folder within the output directory. Empty if it is the only case."""

@@ -170,6 +170,7 @@ class Solver(Section):
     criterion: Text = Options.criterion
     tamm_dancoff: bool = False
     above: Annotated[Energy, AfterValidator(_positive)] | None = None
+    up_to: Annotated[Energy, AfterValidator(_positive)] | None = None
     orthogonalization: Text = Options.orthogonalization
     slepc_variant: Text = Options.slepc_variant
 
@@ -184,11 +185,17 @@ class Solver(Section):
     def for_checks(self) -> Options:
         """A job for the whole spectrum alone has no pairs, and an energy with a unit is not yet a number."""
         with_units = {name for name, value in self if isinstance(value, str) and name in ENERGIES}
-        return replace(Options(**self.model_dump(exclude=with_units)), nev=self.nev or 1)
+        options = Options(**self.model_dump(exclude=with_units))
+        return replace(options, nev=self.nev or (None if options.up_to else 1))
+
+    @property
+    def wants_pairs(self) -> bool:
+        return bool(self.nev or self.up_to)
 
     @property
     def options(self) -> Options:
-        return Options(**self.model_dump(exclude=set() if "tol" in self.model_fields_set else {"tol"}))
+        options = Options(**self.model_dump(exclude=set() if "tol" in self.model_fields_set else {"tol"}))
+        return replace(options, nev=self.nev or None)
 
 
 class Output(Section):
@@ -229,15 +236,17 @@ class Job(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _the_whole_spectrum_needs_no_pairs(cls, data: Any) -> Any:
+    def _a_range_or_the_whole_spectrum_needs_no_nev(cls, data: Any) -> Any:
         spectrum, solver = (data.get(key) or {} if isinstance(data, dict) else None for key in ("spectrum", "solver"))
         whole = isinstance(spectrum, dict) and spectrum.get("whole")
-        return data | {"solver": {"nev": 0} | solver} if whole and isinstance(solver, dict) else data
+        if isinstance(solver, dict) and (whole or "up_to" in solver):
+            return data | {"solver": {"nev": 0} | solver}
+        return data
 
     @model_validator(mode="after")
     def _something_to_do(self) -> Job:
-        if not (self.solver.nev or self.spectrum.whole):
-            raise ValueError("solver.nev must be at least 1, unless spectrum.whole is set")
+        if not (self.solver.wants_pairs or self.spectrum.whole):
+            raise ValueError("solver.nev must be at least 1, unless solver.up_to or spectrum.whole is set")
         if self.spectrum.whole and self.problem.symplectic:
             raise ValueError("spectrum.whole only goes with a Bethe–Salpeter problem")
         return self

@@ -47,6 +47,8 @@ def identity(problem: Problem, tamm_dancoff: bool) -> dict[str, Any]:
 
 
 class CaseRun:
+    """One problem of a job, with its output folder and its checkpoints."""
+
     def __init__(
         self, comm: Communicator, progress: Progress, stopper: Stopper, job: Job, folder: Folder | None
     ) -> None:
@@ -88,19 +90,19 @@ class CaseRun:
         if self._folder is None or self._store is None:
             return None
         folder, path = self._folder, self._folder.path / RESULT
-        self._resuming, nev = True, self._job.solver.nev
-        self._checkpoints = [checkpoint] if nev and (checkpoint := self._store.load(nev)) else []
+        self._resuming, pairs = True, self._job.solver.wants_pairs
+        self._checkpoints = [checkpoint] if pairs and (checkpoint := self._store.load(self._job.solver.nev)) else []
         stored = self._comm.on_root(path.exists) and not self._checkpoints
         earlier = self._comm.on_root(lambda: load_result(path, vectors=False)) if stored else None
         if earlier is not None and storage.same_problem(earlier.summary, self._identity):
             if _answers(earlier.summary, self._job):
                 self._say(f"{folder.path} already holds the converged result")
                 return self._with_present_spectrum(folder, earlier)
-            if len(earlier.eigenvalues) and not (nev or self._job.output.overwrite):
+            if len(earlier.eigenvalues) and not (pairs or self._job.output.overwrite):
                 raise InputError(
                     f"{path} holds eigenpairs, and this job asks for none. Set solver.nev, or add --overwrite"
                 )
-            if len(earlier.eigenvalues) and nev and (earlier.converged or earlier.iterations):
+            if len(earlier.eigenvalues) and pairs and (earlier.converged or earlier.iterations):
                 self._say(f"no checkpoint in {folder.path}; starting from the vectors of its result")
                 self._initial = results.load_vectors(path, self._problem)
             folder.withdraw_summary()
@@ -115,7 +117,7 @@ class CaseRun:
     def _with_present_spectrum(self, folder: Folder, stored: StoredResult) -> Summary:
         """The dipoles and the spectrum's settings are no part of the problem, and may have changed."""
         whole = self._whole_spectrum(stored._recurrence)
-        if not len(stored.eigenvalues):
+        if not self._job.solver.wants_pairs:
             return self._spectrum_alone(whole)
         Z = None if self._loaded.dipoles is None else results.load_block(folder.path / RESULT, self._problem)
         optics = self._optics(Z, stored.eigenvalues, whole)
@@ -132,14 +134,13 @@ class CaseRun:
         """`previous` is the result of the case before, which gives the start if nothing better does."""
         job, problem, initial = self._job, self._problem, self._initial
         whole = self._whole_spectrum()
-        if not job.solver.nev:
+        if not job.solver.wants_pairs:
             return self._spectrum_alone(whole), None
         if initial is None and not self._checkpoints and previous and previous._vectors.space.n == problem.n:
-            initial = previous
+            initial = previous if len(previous.eigenvalues) else None
         watcher = Watcher(self._comm, self._stopper, self._progress, job, self._store)
-        self._say(
-            f"solving for {job.solver.nev} pairs of {problem!r}" + (", warm-started" if initial is not None else "")
-        )
+        wanted = f"{job.solver.nev} pairs" if job.solver.nev else f"all pairs up to {job.solver.up_to:g}"
+        self._say(f"solving for {wanted} of {problem!r}" + ", warm-started" * (initial is not None))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InstabilityWarning)
             result = call(
@@ -160,7 +161,7 @@ class CaseRun:
             None if self._loaded.dipoles is None else result._vectors.block, result.eigenvalues, whole
         )
         labels = self._loaded.crystal.labels if self._loaded.crystal else None
-        leading = {} if problem._symplectic else leading_transitions(result._vectors, job.solver.nev, labels)
+        leading = {} if problem._symplectic else leading_transitions(result._vectors, len(result.eigenvalues), labels)
         summary = results.summarize(result) | results.transitions_of(leading) | {"warm_start": initial is not None}
         summary = self._completed(summary, optics, whole, answered=result._answered, notes=notes)
         return self._finishing(summary, lambda: results.write(self._path, result, optics | leading, summary)), result
@@ -234,12 +235,12 @@ class CaseRun:
 
     def _optics(self, Z: Block | None, energies: Array, whole: WholeSpectrum | None) -> dict[str, Array]:
         """The curves are those of the whole spectrum, if there is one, and otherwise of the computed states."""
-        if self._loaded.dipoles is None:
+        if self._loaded.dipoles is None or not (whole or len(energies)):
             return {}
         optics, warnings = physics.optics_for(self._job, self._loaded, whole.lines.energies if whole else energies)
         for warning in warnings:
             self._say(f"warning: {warning}")
-        found = {} if Z is None else optical_properties(Z, energies, self._loaded.dipoles, optics)
+        found = {} if not Z else optical_properties(Z, energies, self._loaded.dipoles, optics)
         if whole is not None:
             squares = optics.spin_factor * whole.lines.weights / whole.lines.energies[:, None]
             found |= curves(whole.lines.energies, squares, optics, np.inf) | {"spectrum/recurrence": whole.recurrence}
@@ -252,8 +253,9 @@ class CaseRun:
 
 
 def _answers(summary: Summary, job: Job) -> bool:
-    asked = ("nev", "tol", "criterion", "above")
-    return summary["exit_code"] == 0 and all(summary["options"].get(key) == getattr(job.solver, key) for key in asked)
+    asked = ("nev", "tol", "criterion", "above", "up_to")
+    same = ((summary["options"].get(key) or None) == (getattr(job.solver, key) or None) for key in asked)
+    return summary["exit_code"] == 0 and all(same)
 
 
 def _same_optics(optics: dict[str, Array], stored: StoredResult) -> bool:

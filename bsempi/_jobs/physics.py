@@ -24,6 +24,7 @@ def settle(job: Job, source: Source) -> None:
     job.output.units = job.output.units or ("ev" if source.files and source.files.units else units)
     job.solver.tamm_dancoff |= source.uncoupled
     job.solver.above = job.solver.above and energy_in(units, job.solver.above, "solver.above")
+    job.solver.up_to = job.solver.up_to and energy_in(units, job.solver.up_to, "solver.up_to")
     for value in (spectrum.broadening or 0, *(spectrum.range or ())):
         energy_in(units, value, "an energy of the spectrum")
     if spectrum.range and not energy_in(units, spectrum.range[0], "") < energy_in(units, spectrum.range[1], ""):

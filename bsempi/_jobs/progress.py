@@ -15,6 +15,8 @@ _BAR = 16
 
 
 class Progress:
+    """The lines that a job prints on rank 0 while it runs."""
+
     def __init__(self, style: str, rank: int) -> None:
         if style == "auto":
             # Under mpiexec a rank writes to a pipe, so a launcher that sees the terminal has to say so.

@@ -35,6 +35,8 @@ def _described(case: Case) -> Summary:
 
 @dataclass
 class Runner:
+    """Runs the cases of a job in order, and collects their summaries."""
+
     comm: Communicator
     stopper: Stopper
     progress: Progress

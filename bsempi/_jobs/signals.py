@@ -14,6 +14,8 @@ _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT)
 
 
 class Stopper:
+    """Notes a signal, so that the job can stop and save its state when it next looks."""
+
     def __init__(self) -> None:
         self._started = self._last = time.monotonic()
         self._received, self._longest, self._late = 0, 0.0, False

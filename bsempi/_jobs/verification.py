@@ -14,7 +14,7 @@ from .._jobfile.schema import Job
 from .._output import results
 from .._output.stored_result import StoredResult, load_result, result_path
 from .._parallel.communicator import Communicator
-from .._results.verify import JUDGED_BY, Verification, check
+from .._results.verify import JUDGED_BY, Verification, check, verdict
 from . import whole_spectrum
 
 
@@ -30,7 +30,7 @@ def verify_stored(comm: Communicator, location: Path, tol: float | None) -> Veri
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StructureWarning)
         loaded = source.load(comm)
-    if len(stored.eigenvalues):
+    if job.solver.wants_pairs:
         options = {key: stored.summary["options"].get(key) for key in JUDGED_BY} | ({} if tol is None else {"tol": tol})
         found = check(loaded.problem, stored.eigenvalues, results.load_block(path, loaded.problem), options)
     else:
@@ -44,6 +44,7 @@ def _with_spectrum(found: Verification, job: Job, loaded: Loaded, stored: Stored
     finding = (
         "starts as this problem's does, and has converged" if sound else "is not of these inputs, or not converged"
     )
-    findings = f"{found.message.partition(': ')[2]}; the whole spectrum {finding}"
-    passed = found.passed and sound
-    return replace(found, passed=passed, message=f"{'passed' if passed else 'FAILED'}: {findings}")
+    spectrum = f"the whole spectrum {finding}"
+    if found.passed and not sound:
+        return replace(found, passed=False, message=verdict(False, spectrum, "the eigenpairs are not at fault"))
+    return replace(found, message=f"{found.message}; {spectrum}")

@@ -13,6 +13,8 @@ from .signals import Stopper
 
 
 class Watcher:
+    """The observer of a job's solve. It shows progress, writes checkpoints, and stops the solve when it must."""
+
     def __init__(
         self, comm: Communicator, stopper: Stopper, progress: Progress, job: Job, store: Checkpoints | None
     ) -> None:

@@ -53,7 +53,7 @@ def stored_again(job: Job, loaded: Loaded, coefficients: Array | None) -> WholeS
 def _prepared(job: Job, loaded: Loaded) -> tuple[Pencil, Curve]:
     """Where pairs are asked for too, an `above` inside the spectrum selects those, and the curve stays whole."""
     settings, units, above = job.spectrum, job.problem.units, float(job.solver.above or 0.0)
-    if above and job.solver.nev and above > _ZERO_MODES * probe(loaded.problem._operator, settings.tol).norm:
+    if above and job.solver.wants_pairs and above > _ZERO_MODES * probe(loaded.problem._operator, settings.tol).norm:
         above = 0.0
     width = energy_in(units, settings.broadening or max(loaded.broadening or 0.0, 0.0), "spectrum.broadening") or None
     ends = [energy_in(units, value, "spectrum.range") for value in settings.range or ()]
@@ -97,7 +97,7 @@ def compute(
             progress.say("that is of other dipoles, so the spectrum starts afresh")
         first = recurrence.steps
         lines = converge(pencil, recurrence, curve, observe)
-        if lines.ending or job.solver.nev:
+        if lines.ending or job.solver.wants_pairs:
             save()
     if not len(lines.energies):
         raise InputError(

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._pencil.residuals import Residuals
 from .tolerance import NEAR_ROUNDING, Tolerance
 
-# A curve is flat over (iterations, factor) if that many iterations have not gained that factor on its best before.
-_SLOW = 4, 0.3  # far behind any good preconditioner's rate
-_STRUGGLING = 2, 0.8  # a fault near the end; earlier, it is how a level crossing looks
+
+class _Flat(NamedTuple):
+    """A curve is flat if so many iterations have not brought it below this factor of its best before them."""
+
+    iterations: int
+    factor: float
+
+
+_SLOW = _Flat(4, 0.3)  # far behind any good preconditioner's rate
+_STRUGGLING = _Flat(2, 0.8)  # a fault near the end; earlier, it is how a level crossing looks
 _NEAR_THE_END = 1e-5
-_STANDSTILL = 4, 1.02  # iterations within that factor of each other, which no level crossing gives
+_STANDSTILL_ITERATIONS, _STANDSTILL_SPREAD = 4, 1.02  # no level crossing keeps the residuals that close together
 # The further above rounding, the longer a flat curve is given to move again.
 _AT_ROUNDING = 30  # times the noise of a product
-_STALL_AT_ROUNDING, _STALL_NEAR_ROUNDING, _STALL_ANYWHERE = (5, 0.9), (15, 0.9), (40, 0.99)
-_FALLING = 4, 0.2  # such a steady fall is the end of a level crossing, though it has not passed the best before
+_STALL_AT_ROUNDING, _STALL_NEAR_ROUNDING, _STALL_ANYWHERE = _Flat(5, 0.9), _Flat(15, 0.9), _Flat(40, 0.99)
+_FALLING_ITERATIONS, _FALLING_FACTOR = 4, 0.2  # such a steady fall ends a level crossing
 _AT_REST = 100  # times the noise: a change of the Ritz values that is only rounding
 _LONG_RUN = 100  # iterations, each of which adds as much patience again, for a slow run has longer slow spells
 _SLOPE_FROM = 1e-10  # the paper's
 
 
 class ConvergenceCurve:
+    """The residuals of a method by iteration, and what their trend shows."""
+
     def __init__(self, tolerance: Tolerance) -> None:
         self._tolerance = tolerance
         self.excess: list[float] = []
@@ -57,22 +68,22 @@ class ConvergenceCurve:
         return self._flat(*_SLOW)
 
     def struggling(self) -> bool:
-        count, spread = _STANDSTILL
-        last = self.largest[-count:]
-        standstill = len(last) == count and max(last) < spread * min(last)
+        last = self.largest[-_STANDSTILL_ITERATIONS:]
+        standstill = len(last) == _STANDSTILL_ITERATIONS and max(last) < _STANDSTILL_SPREAD * min(last)
         return standstill or (self._flat(*_STRUGGLING) and last[-1] < _NEAR_THE_END)
 
     def stalled(self) -> bool:
         """No progress for a while at the level of rounding, or for long with the Ritz values at rest."""
-        patience, last = 1 + len(self.excess) // _LONG_RUN, self.excess[-_FALLING[0] :]
-        if all(np.diff(last) < 0) and last[-1] < _FALLING[1] * last[0]:
+        patience, last = 1 + len(self.excess) // _LONG_RUN, self.excess[-_FALLING_ITERATIONS:]
+        if all(np.diff(last) < 0) and last[-1] < _FALLING_FACTOR * last[0]:
             return False
         if self.within(_AT_ROUNDING) and self._flat(*_STALL_AT_ROUNDING, patience):
             return True
         if self.within(NEAR_ROUNDING) and self._flat(*_STALL_NEAR_ROUNDING, patience):
             return True
         return self._flat(*_STALL_ANYWHERE, patience) and (
-            self.traces[-_STALL_ANYWHERE[0] * patience - 1] - self.traces[-1] < _AT_REST * self._tolerance.scale.noise
+            self.traces[-_STALL_ANYWHERE.iterations * patience - 1] - self.traces[-1]
+            < _AT_REST * self._tolerance.scale.noise
         )
 
     def off_course(self) -> bool:

@@ -42,11 +42,13 @@ def basis_size(nev: int, block: int = _FIRST_BLOCK) -> int:
 
 
 def lanczos(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """It does not apply where its basis would fill the space.
+    """It does not apply where its basis would fill the space, or where there is no factor of Ω itself.
 
     A block of b pairs finds up to 2b copies of a multiple eigenvalue. Where it finds that many there may be more, and
     the run is repeated with a larger block.
     """
+    if pencil.approximation is not pencil.omega:
+        raise NotApplicableError
     run.stages.append("lanczos")
     block = run.checkpoint.notes["block"] if run.checkpoint else _FIRST_BLOCK
     while basis_size(request.count, block) + 2 * block <= pencil.remaining:
@@ -94,7 +96,7 @@ class Lanczos:
             keep = nev if done else nev + int(_KEPT_SHARE * (size - b - nev))
             size = self._restart(size, sigma[:keep], Q[:, :, : keep * w])
             if done:
-                return self._result(1 / sigma[:nev], None)
+                return replace(self._result(1 / sigma[:nev], None), following=1 / max(sigma[nev], EPS * sigma[0]))
             saved = Checkpoint(self.V[:size], 1 / sigma[:keep], [], {"method": "lanczos", "block": b})
             if run.report(tolerance.record(run.iterations + 1, residuals), partial(replace, saved)):
                 return self._result(1 / sigma[:nev], Reason.STOPPED)
@@ -104,7 +106,7 @@ class Lanczos:
     def _start(self) -> int:
         """The size of the first basis."""
         if self.run.checkpoint is None:
-            self.V[: self.block].assign(self.space.random(self.block, self.request.seed, 23))
+            self.V[: self.block].assign(self.space.random(self.block, *self.request.seeds(self.pencil), 23))
             self._solve(self.V[: self.block])
             self._solve(softest := self.V[:1].scaled(np.array([self.pencil.scale.norm**2])))
             refuse_if_soft(self.pencil, softest)  # rounding can give a singular Ω a factor
@@ -163,9 +165,7 @@ class Lanczos:
                 continue
             W.combine(step.transform, out=W)
             if step.lost.any():  # an invariant subspace: go on in a new direction
-                fresh = space.random(
-                    self.block, self.request.seed, 29, size, len(self.run.history) + len(self.pencil.deflated)
-                )
+                fresh = space.random(self.block, self.request.seed, 29, self.comm.fresh_seed())
                 W.sectors[step.lost] = fresh.sectors[step.lost]
             elif step.condition < _WELL_CONDITIONED:
                 return

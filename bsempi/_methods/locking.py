@@ -26,9 +26,14 @@ class SoftLocking:
         nev, scale, (theta, normalized, lengths) = self._tolerance.nev, self._tolerance.scale, residuals
         limit = np.maximum(self._locked * self._tolerance.goals(residuals), scale.noise)
         if not self._curve.slow():
-            limit = np.maximum(limit, _APART * (theta - theta[nev - 1]) / ((scale.norm + theta) * lengths))
+            limit = np.maximum(limit, _APART * self._distances(theta) / ((scale.norm + theta) * lengths))
         unlocked = normalized > limit
         unlocked[:nev] &= ~waiting
         active = np.flatnonzero(unlocked) if unlocked.any() else np.arange(nev)
         self.moving = max(nev, int(active[-1]) + 1)
         return active
+
+    def _distances(self, theta: Array) -> Array:
+        """From the range of the wanted values."""
+        wanted = theta[: self._tolerance.nev]
+        return np.maximum(theta - wanted[-1], wanted[0] - theta)

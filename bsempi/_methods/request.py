@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._blocks.block import Block
+from .._kernels.stacks import Array
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
 from .._preconditioners.selection import in_database
 
 if TYPE_CHECKING:
     from .run import Run
+
+_SAME = 1e-10  # relative: an eigenvalue this near to an energy counts as equal to it
 
 
 class Reason(Enum):
@@ -51,6 +54,7 @@ class Request:
     tol: float
     criterion: str = "normalized"
     above: float | None = None
+    up_to: float | None = None
     method: str = "default"
     block_size: int | None = None
     start: Block | None = None
@@ -67,6 +71,10 @@ class Request:
     """The tolerance alone decides. The pairs need not be resolved beyond it, because they only serve as a guess."""
     accept_rounding: bool = False
     """Accept the residual that a single-precision operator allows, even where that is above the tolerance."""
+    guard: bool = True
+    """Make sure that no lower root is missing. It is false where a later or an earlier solve sees to that."""
+    blind: bool = False
+    """Start from random vectors alone, which touch every root alike."""
     hints: Block | None = None
     """Rough eigenvectors for the default start. Where this is set, the spare Ritz vectors are returned too."""
     cluster_patience: float | None = None
@@ -89,6 +97,23 @@ class Request:
     @property
     def model(self) -> Pencil | None:
         return self.preconditioner if isinstance(self.preconditioner, Pencil) else None
+
+    @property
+    def guards_by_residual(self) -> bool:
+        """Whether the start is a guess with a little noise, so that a hidden root only shows in a small residual."""
+        return self.guard and self.start is None and not (self.blind or self.rough)
+
+    def threshold(self, pencil: Pencil) -> float:
+        """The wanted eigenvalues of the pencil lie above this."""
+        return (self.above or 0.0) * (1 + _SAME) + pencil.shift
+
+    def ceiling(self, pencil: Pencil) -> float:
+        """The wanted eigenvalues of the pencil are at most this."""
+        return np.inf if self.up_to is None else self.up_to + _SAME * abs(self.up_to) + pencil.shift
+
+    def seeds(self, pencil: Pencil) -> tuple[int, ...]:
+        """For the random start. A start that has given the deflated vectors would not touch further copies of them."""
+        return (self.seed, pencil.digest_of_deflated()) if len(pencil.deflated) else (self.seed,)
 
     def block(self, most: int) -> int:
         """The pairs in the block: as given, or else the paper's k."""
@@ -118,6 +143,22 @@ class Eigenpairs:
     """The number of pairs that `above` has set aside, where they were counted."""
     following: float = np.inf
     """An upper bound for the next eigenvalue."""
+
+    @classmethod
+    def none(cls, pencil: Pencil) -> Eigenpairs:
+        return cls(pencil.space.empty(0), Residuals.none(), Reason.CONVERGED)
+
+    def ascending(self) -> Eigenpairs:
+        order = np.argsort(self.residuals.theta, kind="stable")
+        return replace(self, Z=self.Z.chosen(order), residuals=self.residuals.chosen(order))
+
+    def extended(self, later: Eigenpairs, mask: Array) -> Eigenpairs:
+        """These pairs and some of a later solve, which also says how the whole has ended."""
+        Z, residuals = (
+            self.Z.space.join(self.Z, later.Z.chosen(mask)),
+            self.residuals.joined(later.residuals.chosen(mask)),
+        )
+        return replace(later, Z=Z, residuals=residuals, caveat=self.caveat or later.caveat)
 
     @property
     def interrupted(self) -> bool:

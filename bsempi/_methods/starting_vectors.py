@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._blocks.block import Block
@@ -11,9 +13,10 @@ from .._pencil.residuals import evaluate
 from .._preconditioners.base import Preconditioner
 from .request import Eigenpairs, Reason, Request
 from .run import Run
-from .tolerance import Tolerance
+from .tolerance import Tolerance, guard_for
 
-_LEAST_NOISE, _FULL_NOISE_FROM = 0.05, 1e-9  # of the preconditioner's; the tolerance, relative to an eigenvalue
+_LEAST_NOISE = 0.05  # of the preconditioner's
+_FULL_NOISE_FROM = 1e-9  # the tolerance, relative to an eigenvalue
 _AT_ONCE = 4  # pairs, so that the temporaries stay small
 
 
@@ -22,7 +25,9 @@ def default_start(pencil: Pencil, request: Request, preconditioner: Precondition
 
     The noise has Y = 0, so that no vector is neutral. Without it, symmetry hides every root whose sector has no guess.
     """
-    space, hints = pencil.space, request.hints or out[:0]
+    space, hints, seeds = pencil.space, request.hints or out[:0], request.seeds(pencil)
+    if request.blind:
+        return out.assign(space.random(len(out), *seeds, attempt, 53).resonant())
     carried = hints[: len(out) // 2]
     out[: len(carried)].assign(carried)
     out, known = out[len(carried) :], [pencil.deflated, hints]
@@ -33,7 +38,7 @@ def default_start(pencil: Pencil, request: Request, preconditioner: Precondition
     size = preconditioner.noise * _noise_share(pencil, request)
     for first in range(0, len(out), _AT_ONCE):
         some = slice(first, first + _AT_ONCE)
-        noise = space.random(len(sites[some]), request.seed, attempt, first).resonant()
+        noise = space.random(len(sites[some]), *seeds, attempt, first).resonant()
         rough = space.unit_pairs(sites[some]) if guess is None or len(guess) < len(out) else guess[some]
         out.local[some] = 2 * size / np.sqrt(2 * space.rows.size) * noise.local + rough.local
 
@@ -45,11 +50,13 @@ def _noise_share(pencil: Pencil, request: Request) -> float:
     lowest, scale = float(pencil.diagonal.lowest(1)[0][0]), pencil.scale
     unit = {"normalized": scale.norm + lowest, "absolute": 1.0, "relative": lowest}[request.criterion]
     relative = max(request.tol * unit, scale.noise * scale.norm) / lowest
-    return float(np.clip(relative / _FULL_NOISE_FROM, _LEAST_NOISE, 1.0))
+    return float(np.clip(relative / min(_FULL_NOISE_FROM, guard_for(pencil.space.n)), _LEAST_NOISE, 1.0))
 
 
 def unstarted(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """The answer of a solve that is stopped before its first iteration: random vectors, with their true residuals."""
+    if request.up_to is not None:
+        return replace(Eigenpairs.none(pencil), reason=Reason.STOPPED, complete=False)
     W = pencil.space.random(request.count, request.seed).resonant()
     pencil.deflate(W)
     ritz = rayleigh_ritz(W, pencil.omega.plus(pencil.scale.norm).apply(W), len(W), refine=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -85,7 +86,7 @@ class Stopping:
             self._tolerance.margin = 1.0
         if curve.within(NEAR_ROUNDING) and curve.at_best() and not self._confirmed:  # later iterates may be worse
             self._best = self._best or basis.wanted.copy()
-            self._best.assign(basis.wanted)
+            self._best[: len(basis.wanted)].assign(basis.wanted)
         record = self._tolerance.record(run.next_iteration, residuals, inner_product)
         asked = run.report(record, lambda: Checkpoint(basis.span, basis.theta, [], notes()))
         if self._confirmed:
@@ -119,13 +120,24 @@ class Stopping:
         now, before = min(excess[-_SMOOTHED:]), min(excess[-_RATE_OVER - _SMOOTHED : -_RATE_OVER])
         return bool(np.log(before / now) / _RATE_OVER * iterations < np.log(now))
 
-    def eigenpairs(self, preconditioner: str, complete: bool) -> Eigenpairs:
-        basis, reason = self._basis, self._reason
+    def eigenpairs(self, preconditioner: str, cold: bool) -> Eigenpairs:
+        """A run from a `cold` start vouches for its answer, if its highest pairs are resolved well enough."""
+        basis, reason, nev = self._basis, self._reason, self._tolerance.nev
         if self._confirmed is None and self._best is not None and not self._curve.at_best():
-            basis.wanted.assign(self._best)
+            basis.wanted.assign(self._best[:nev])
         self._best = None
         residuals = self._confirmed or basis.confirm(last=True)
-        if reason is Reason.STAGNATED or reason is None:
-            reason = self._tolerance.verdict(residuals)
-        spare = basis.Z[self._tolerance.nev :].copy() if self._request.hints is not None else None
-        return Eigenpairs(basis.wanted.copy(), residuals, reason, preconditioner, complete, self._crowded, spare=spare)
+        verdict = Tolerance(basis.pencil, replace(self._request, count=nev)).verdict(residuals)
+        if reason in (Reason.STAGNATED, None) or (verdict is Reason.CONVERGED and reason is not Reason.STOPPED):
+            reason = verdict
+        assert reason is not None
+        return Eigenpairs(
+            basis.wanted.copy(),
+            residuals,
+            reason,
+            preconditioner,
+            complete=cold and self._tolerance.guarded(residuals),
+            crowded=self._crowded and verdict is not Reason.CONVERGED,
+            spare=basis.Z[nev:].copy() if self._request.hints is not None else None,
+            following=float(np.append(basis.theta, np.inf)[nev]),
+        )

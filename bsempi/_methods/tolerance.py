@@ -12,28 +12,44 @@ from .request import Reason, Request
 from .run import Iteration
 
 # The paper's residual is relative to ‖Ω‖, so a loose tolerance can be met before a small eigenvalue has one correct
-# digit, or before a root that the start barely touches has shown itself. A pair must also be this well resolved
-# relative to its own eigenvalue, where rounding allows.
+# digit. A pair must also be this well resolved relative to its own eigenvalue, where rounding allows.
 _RESOLVED = 1e-5
+
+# A root that the starting guess does not touch enters only through the noise of the start, with an amplitude of about
+# 0.1/√n. That amplitude does not shrink, and leaves a residual in every pair above the root. So the highest pairs are
+# resolved to this figure over √n. A root that lies a share g below them is then missed with a chance of about 2e-6/g.
+_GUARD = 2e-7
+_GUARDING_PAIRS = 2
+_ONE_LEVEL = 1e-4  # relative: among closer pairs, Rayleigh–Ritz can collect that amplitude in any one
+
 _ALWAYS_REACHED = 45  # times the noise of a product: 1e-14 in double precision
+_EXACT_ENOUGH = 1e-12  # a residual that guards as well as double precision can
 NEAR_ROUNDING = 1000  # times the noise; ill-conditioning can keep a residual this far above it
 _AT_ROUNDING = 10  # times the noise; above it, inaccurate deflated vectors are the likelier cause of a stall
-_COARSE, _SETTLED = 1e-10, 3  # the noise of products that are not in double precision, and their floor over it
-_DISTINCT = 1e-9, 100  # relative, and times the noise of a product: a root that is lower by less is another copy
+_COARSE = 1e-10  # the noise of products that are not in double precision
+_COARSE_FLOOR = 3  # times that noise: the residual that such products allow
+_DISTINCT, _DISTINCT_IN_ROUNDINGS = 1e-9, 100  # relative: a root that is lower by less is another copy
+
+
+def guard_for(n: int) -> float:
+    """The residual of the highest pairs, relative to their eigenvalue, at which a hidden root has shown itself."""
+    return _GUARD / float(np.sqrt(n))
 
 
 def distinctly_below(value: Array | float, other: Array | float, scale: Scale) -> Array:
-    return np.less(value, other * (1 - max(_DISTINCT[0], _DISTINCT[1] * scale.noise)))
+    return np.less(value, other * (1 - max(_DISTINCT, _DISTINCT_IN_ROUNDINGS * scale.noise)))
 
 
 class Tolerance:
     """Judges the `nev` wanted pairs, which come first among any residuals."""
 
-    def __init__(self, pencil: Pencil, request: Request, margin: float = 1.0) -> None:
+    def __init__(self, pencil: Pencil, request: Request, *, iterating: bool = False) -> None:
+        """While `iterating`, the goals include the request's margin and the guard against hidden roots."""
         self.nev, self.tol, self._criterion = request.count, request.tol, request.criterion
-        self.margin, self._rough, self._shift = margin, request.rough, pencil.shift
+        self.margin, self._rough, self._shift = request.margin if iterating else 1.0, request.rough, pencil.shift
         self.scale, self._deflating = pencil.scale, len(pencil.deflated) > 0
-        self.floor = _SETTLED * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
+        self._guard = guard_for(pencil.space.n) if iterating and request.guards_by_residual else None
+        self.floor = _COARSE_FLOOR * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
         """No goal lies below it."""
 
     def reported(self, residuals: Residuals) -> Array:
@@ -42,18 +58,35 @@ class Tolerance:
 
     def _units(self, theta: Array) -> Array:
         norm, value = self.scale.norm, np.maximum(np.abs(theta - self._shift), np.finfo(float).tiny ** 0.5)
-        return (norm + theta) / {"normalized": norm + value, "absolute": np.ones_like(value), "relative": value}[
-            self._criterion
-        ]
+        unit = {"normalized": norm + value, "absolute": np.ones_like(value), "relative": value}[self._criterion]
+        return (norm + theta) / unit
+
+    def _relative(self, share: Array | float, residuals: Residuals) -> Array:
+        """The normalized residual at which an eigenvalue is known to this share of itself."""
+        return share * residuals.theta / ((self.scale.norm + residuals.theta) * residuals.lengths)
+
+    def _guarding(self, theta: Array) -> Array:
+        """Which pairs guard against hidden roots: the highest wanted ones, with the rest of the top level."""
+        highest = np.sort(theta[: self.nev])[-_GUARDING_PAIRS:]
+        return theta >= min(highest[0], highest[-1] * (1 - _ONE_LEVEL))
 
     def goals(self, residuals: Residuals) -> Array:
         """The normalized residual that each pair must reach."""
-        theta, _, lengths = residuals
-        resolved = _RESOLVED * theta / ((self.scale.norm + theta) * lengths)
-        goals = self.tol / self._units(theta)
+        goals, noise = self.tol / self._units(residuals.theta), self.scale.noise
         if not self._rough:
-            goals = np.minimum(goals, np.maximum(resolved, _ALWAYS_REACHED * self.scale.noise))
-        return np.maximum(np.clip(_AT_ROUNDING * self.scale.noise, self.margin * goals, goals), self.floor)
+            share = (
+                _RESOLVED if self._guard is None else np.where(self._guarding(residuals.theta), self._guard, _RESOLVED)
+            )
+            goals = np.minimum(goals, np.maximum(self._relative(share, residuals), _ALWAYS_REACHED * noise))
+        return np.maximum(np.clip(_AT_ROUNDING * noise, self.margin * goals, goals), self.floor)
+
+    def guarded(self, residuals: Residuals) -> bool:
+        """Whether the highest pairs are resolved well enough to have shown a hidden root."""
+        wanted = residuals.first(self.nev)
+        if self._guard is None:
+            return True
+        reached = wanted.normalized <= np.maximum(2 * self._relative(self._guard, wanted), _EXACT_ENOUGH)
+        return bool(reached[self._guarding(wanted.theta)].all())
 
     def met(self, residuals: Residuals, margin: float = 1.0) -> bool:
         wanted = residuals.first(self.nev)
@@ -79,6 +112,5 @@ class Tolerance:
     def record(self, iteration: int, residuals: Residuals, inner_product: str = "Omega") -> Iteration:
         wanted = residuals.first(self.nev)
         values, done = self.reported(wanted), wanted.normalized <= self.goals(wanted)
-        return Iteration(
-            iteration, float(values.max()), int(done.sum()), inner_product, wanted.theta - self._shift, values
-        )
+        worst = float(values.max(initial=0.0))
+        return Iteration(iteration, worst, int(done.sum()), inner_product, wanted.theta - self._shift, values)

@@ -24,6 +24,8 @@ class Diagonal(NamedTuple):
 
 
 class Operator(ABC):
+    """Ω as something that multiplies blocks. Stored matrices, shells and functions all derive from it."""
+
     kind = "shell"
     may_be_copied = True
     """False where the user has said that memory is tight."""

@@ -23,6 +23,8 @@ _LEAST_DEFECT, _MOST_DEFECT = 1e-12, 1e-5  # between these, a defect is let thro
 
 
 class Scale(NamedTuple):
+    """The size of Ω, and the relative rounding error of a product with it."""
+
     norm: float
     """The paper's estimate of ‖Ω‖: a root mean square."""
     noise: float

@@ -42,6 +42,8 @@ def _unread(start: int, stop: int) -> Any:
 
 @dataclass(frozen=True)
 class Rows:
+    """A matrix whose rows can be read in ranges, so that no rank needs to hold all of it."""
+
     name: str
     shape: tuple[int, ...]
     is_complex: bool

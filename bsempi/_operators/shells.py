@@ -21,6 +21,8 @@ ColumnMap = Callable[..., Array]
 
 
 class ShellOperator(Operator):
+    """An Ω that is known only by its products."""
+
     costly = True
 
     def __init__(self, space: Space, product: BlockMap, diagonal: Diagonal | None) -> None:

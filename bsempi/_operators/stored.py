@@ -49,7 +49,7 @@ class StoredOperator(Operator):
 
     def blocks(self) -> tuple[Any, Any]:
         """This rank's rows of A and B."""
-        return _blocks(self.parts)
+        return blocks_of(self.parts)
 
     def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
         parts, w = self.parts, self.space.width
@@ -65,9 +65,13 @@ class StoredOperator(Operator):
     def shifted(self, shift: float) -> StoredOperator:
         rows = self.space.rows
         identity = shift * sparse.eye(rows.local, rows.size, rows.start if rows.local else 0, format="csr")
-        return stored(
-            self.space, [part + (identity if self.kind == "sparse" else identity.toarray()) for part in self.parts]
-        )
+        parts = [part + (identity if self.kind == "sparse" else identity.toarray()) for part in self.parts]
+        return self._like_this(parts)
+
+    def _like_this(self, parts: list[Any]) -> StoredOperator:
+        operator = stored(self.space, parts)
+        operator.may_be_copied = self.may_be_copied
+        return operator
 
     def without_coupling(self) -> StoredOperator:
         if not self.coupled:
@@ -78,7 +82,7 @@ class StoredOperator(Operator):
             return stored(self.space, [A, A] if self.space.split else [sparse_real_form(A, 0 * A)])
         matrix = np.empty(parts[0].shape)
         for rows in (slice(start, start + _PANEL_ROWS) for start in range(0, len(matrix), _PANEL_ROWS)):
-            A = _blocks([part[rows] for part in parts])[0]
+            A = blocks_of([part[rows] for part in parts])[0]
             matrix[rows] = A if self.space.split else _dense_real_form(A)
         return stored(self.space, [matrix] * len(parts))
 
@@ -152,7 +156,8 @@ def stored(space: Space, parts: list[Any]) -> StoredOperator:
     return SparseOperator(space, parts)
 
 
-def _blocks(parts: list[Any]) -> tuple[Any, Any]:
+def blocks_of(parts: list[Any]) -> tuple[Any, Any]:
+    """A and B, from the same rows of the sectors."""
     if len(parts) == 2:
         return (parts[0] + parts[1]) / 2, (parts[0] - parts[1]) / 2
     (L,) = parts

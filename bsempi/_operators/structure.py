@@ -20,7 +20,8 @@ OR_GENERAL = (
     "If the lower blocks of Ω or H are meant to be independent of the upper ones, as for magnons at one k or excitons "
     "of finite momentum, give the whole matrix with general=True (--general, or `general: true` in a job)"
 )
-_REMEDIES = ("averaging both triangles", "mirroring the lower triangle", "mirroring the upper triangle")
+_AVERAGING = "averaging both triangles"
+_MIRRORING = {1: "mirroring the lower triangle", -1: "mirroring the upper triangle"}
 _NOT_NOISE = (
     "That is too much to be noise. If only one triangle is right, set the other to zero, so that it can be mirrored. "
     "If the average of both is the problem that you mean, take it yourself. "
@@ -78,8 +79,8 @@ class StructureCheck:
             large = defect.size > REPAIRABLE * scale
             filled = matrix.only_triangle() if large else 0
             triangle = filled or int(self.lower_counts)
-            diagnosis = _diagnose(matrix, defect, scale, filled) if large else Diagnosis("", _REMEDIES[0])
-            diagnosis = diagnosis._replace(remedy=_REMEDIES[triangle]) if triangle else diagnosis
+            diagnosis = _diagnose(matrix, defect, scale, filled) if large else Diagnosis("", _AVERAGING)
+            diagnosis = diagnosis._replace(remedy=_MIRRORING[triangle]) if triangle else diagnosis
             wanted = "Hermitian" if matrix.hermitian and matrix.local.dtype.kind == "c" else "symmetric"
             if not (self.lower_counts and filled > 0):
                 self.judge(f"{matrix.name} is not {wanted}", defect, scale, diagnosis)
@@ -89,9 +90,9 @@ class StructureCheck:
 def _diagnose(matrix: Distributed, defect: Entry, scale: float, filled: int) -> Diagnosis:
     """`filled` is 1 or −1 where only the lower or the upper triangle has entries."""
     if filled:
-        return Diagnosis(f"Only the {'lower' if filled > 0 else 'upper'} triangle is stored. ", _REMEDIES[filled])
+        return Diagnosis(f"Only the {'lower' if filled > 0 else 'upper'} triangle is stored. ", _MIRRORING[filled])
     if matrix.defect(not matrix.hermitian).size > REPAIRABLE * scale:
-        return Diagnosis("", _REMEDIES[0]) if defect.size <= NOISE * scale else Diagnosis(_NOT_NOISE, None)
+        return Diagnosis("", _AVERAGING) if defect.size <= NOISE * scale else Diagnosis(_NOT_NOISE, None)
     if matrix.hermitian:
         return Diagnosis("It is symmetric rather than Hermitian: are A and B swapped? ", None)
     return Diagnosis("It is Hermitian rather than symmetric, but B must equal its plain transpose. ", None)

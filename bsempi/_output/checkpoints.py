@@ -22,6 +22,8 @@ _PAUSES = (0.0, 0.5, 2.0)  # seconds before each attempt to read one
 
 
 class Checkpoints:
+    """The last two checkpoints in an output folder."""
+
     def __init__(
         self,
         directory: Path,
@@ -58,6 +60,7 @@ class Checkpoints:
             self.paths[0].replace(self.paths[1])
 
     def load(self, nev: int) -> Checkpoint | None:
+        """A job for a range has nev = 0, and can start from the vectors of any checkpoint."""
         for path in self.paths:
             if (state := self._load(path, nev)) is not None:
                 self._say(f"resuming from {path}, at iteration {state.history[-1].iteration}")
@@ -93,7 +96,7 @@ class Checkpoints:
             if not storage.same_problem(header, self._identity):
                 raise InputError(f"{path} is a checkpoint of another problem. {advice}")
             history = storage.read_history(file)
-            if (theirs := len(history[-1].eigenvalues)) != nev:
+            if nev and (theirs := len(history[-1].eigenvalues)) != nev:
                 raise InputError(f"{path} is a checkpoint for nev = {theirs}, but the job has nev = {nev}. {advice}")
             return file["theta"][:], history, header["notes"], ["basis", *["locked"] * ("locked" in file)]
 

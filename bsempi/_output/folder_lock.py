@@ -31,6 +31,8 @@ class FolderTakenError(InputError):
 
 
 class FolderLock:
+    """Keeps a second job out of an output folder for as long as the first one lives."""
+
     def __init__(self, folder: Path) -> None:
         self._path = folder / NAME
         self._heartbeat: Heartbeat | None = None

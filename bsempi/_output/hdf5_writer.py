@@ -43,6 +43,9 @@ class Contents(NamedTuple):
 
 
 def write(comm: Communicator, path: Path, contents: Contents, before_replacing: Callable[[], None]) -> None:
+    if empty := {name: matrix for name, matrix in contents.distributed.items() if not len(matrix[1])}:
+        arrays = {name: np.zeros((layout.size, 0), local.dtype) for name, (layout, local) in empty.items()}
+        contents = contents._replace(arrays=contents.arrays | arrays, distributed={})
     if h5py.get_config().mpi and comm.size > 1 and comm.on_root(lambda: _has_room(path, contents)):
         with suppress(OSError):  # MPI-IO does not work on every file system
             return _by_all_ranks(comm, path, contents, before_replacing)

@@ -56,6 +56,8 @@ def _scale(result: StoredResult) -> tuple[str, float]:
 def draw(result: StoredResult) -> Figure:
     panels = [_convergence if len(result.history) > 1 else _residuals, _levels] * bool(len(result.eigenvalues))
     panels += [_spectrum] * bool(result.spectrum) + [_dielectric] * (result.dielectric_function is not None)
+    if not panels:
+        raise InputError("there is nothing to plot, because no eigenvalue lies in the range of this result")
     figure = Figure(figsize=(4.3 * len(panels), 3.6), layout="constrained")
     for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         panel(axes, result, *_scale(result))

@@ -111,11 +111,21 @@ def open_stored(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
 def history_arrays(history: list[Iteration]) -> dict[str, Array]:
     if not history:
         return {f"history/{name}": np.zeros(0) for name in Iteration._fields}
+    width = max(len(record.eigenvalues) for record in history)
+    history = [_padded(record, width) for record in history]
     arrays = {
         f"history/{name}": np.array(values)
         for name, values in zip(Iteration._fields, zip(*history, strict=True), strict=True)
     }
     return arrays | {"history/inner_product": arrays["history/inner_product"].astype("S")}
+
+
+def _padded(record: Iteration, width: int) -> Iteration:
+    """A solve for a range learns the number of its pairs as it goes. NaN stands for those that it has not reached."""
+    blank = np.full(width - len(record.eigenvalues), np.nan)
+    return record._replace(
+        eigenvalues=np.append(record.eigenvalues, blank), residuals=np.append(record.residuals, blank)
+    )
 
 
 def read_history(file: Any) -> list[Iteration]:

@@ -17,7 +17,31 @@ RESULT = "result.h5"
 
 @dataclass(eq=False)
 class StoredResult:
-    """A result as it was saved, in NumPy arrays. Reading one needs neither MPI nor PETSc to start."""
+    """A result that a job has saved, in NumPy arrays. `load_result` reads one, and has an example.
+
+    Attributes
+    ----------
+    eigenvalues, residuals, converged, iterations, history
+        As in `Result`. The eigenvalues are in the units of the matrix.
+    format_version : int
+        The version of the file's format.
+    summary : dict
+        What summary.json holds.
+    job : dict
+        The job that made the result, with every default filled in.
+    versions : dict
+        The versions of the program and its libraries.
+    X, Y, S : ndarray or None
+        The vectors. A symplectic problem has S, and any other has X and Y.
+    transition_dipoles, oscillator_strengths : ndarray or None
+        One row for each state, if the job had dipoles.
+    spectrum : (ndarray, ndarray) or None
+        The energies and the intensities of the absorption spectrum.
+    dielectric_function : ndarray or None
+        ε₁ + iε₂ at those energies, with a column for each polarization.
+    transitions : dict or None
+        The transitions that weigh most in each state: their `index`, their `weight`, and for a crystal their `labels`.
+    """
 
     eigenvalues: Array
     residuals: Array
@@ -26,26 +50,20 @@ class StoredResult:
     format_version: int
     history: list[Iteration] = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
-    """What summary.json holds."""
     job: dict[str, Any] = field(repr=False)
-    """With every default filled in."""
     versions: dict[str, Any] = field(repr=False)
     X: Array | None = field(repr=False)
     Y: Array | None = field(repr=False)
     S: Array | None = field(repr=False)
-    """In place of X and Y, for a symplectic problem."""
     transition_dipoles: Array | None = field(repr=False)
     oscillator_strengths: Array | None = field(repr=False)
     spectrum: tuple[Array, Array] | None = field(repr=False)
-    """Energies and intensities."""
     dielectric_function: Array | None = field(default=None, repr=False)
-    """ε₁ + iε₂ at those energies, with a column for each polarization."""
     transitions: dict[str, Array] | None = field(default=None, repr=False)
-    """The leading ones of each state: `index`, `weight`, and for a crystal `labels`."""
     _recurrence: Array | None = field(default=None, repr=False)
 
     def gather(self) -> Any:
-        """(X, Y), or S: what the result that was saved would return."""
+        """Return (X, Y), or S, as the result that was saved would."""
         return (self.X, self.Y) if self.S is None else self.S
 
 
@@ -54,7 +72,33 @@ def result_path(path: str | os.PathLike[str]) -> Path:
 
 
 def load_result(path: str | os.PathLike[str], *, vectors: bool = True) -> StoredResult:
-    """Reads a result.h5, or the one in a folder. With `vectors=False` it leaves X, Y and S on the disk."""
+    """Read a result that `bsempi solve --out` or `bsempi run` has saved. It starts neither MPI nor PETSc.
+
+    Parameters
+    ----------
+    path : str or path
+        A result.h5, or the folder that holds it.
+    vectors : bool
+        With False, X, Y and S are left on the disk.
+
+    Returns
+    -------
+    StoredResult
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or was written by a later release.
+
+    Examples
+    --------
+    >>> import os, subprocess, sys, tempfile, bsempi
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     command = f"-m bsempi solve --model gauss:n=20 --nev 2 --out {folder}"
+    ...     done = subprocess.run([sys.executable, *command.split()], capture_output=True, env=dict(os.environ))
+    ...     bsempi.load_result(folder).eigenvalues.round(9)
+    array([1., 2.])
+    """
     path = result_path(path)
     with reading(path), path.open("rb"), storage.open_stored(path, "result") as (file, header):
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, OutOfMemoryError
 from .._kernels.stacks import Array
 from . import launcher, lifetime, machine, messages
 from .profile import Profile
@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 
 class Communicator:
+    """Our private duplicate of the host's communicator, with the profile and the PETSc objects of the present call."""
+
     def __init__(self, comm: Any = None) -> None:
         require_double_precision()
         if comm is None:
@@ -41,7 +43,7 @@ class Communicator:
         self._temporaries: list[Any] | None = None
         self.failing = False
         """The host's code has raised on this rank, which may be out of step there and must not call it again."""
-        self._trust_ranks = True
+        self._trust_ranks, self._seeds = True, 0
         self._failure: Exception | None = None
         self._watchdog = Watchdog(self.mpi)
 
@@ -50,6 +52,7 @@ class Communicator:
         """Surrounds each public call: shares out the cores, and destroys the call's PETSc objects at its end."""
         lifetime.collect_garbage(self.mpi)
         outer, self._temporaries = self._temporaries, []
+        self._seeds *= outer is not None
         try:
             with machine.at_most_threads(self.threads):
                 yield
@@ -58,6 +61,11 @@ class Communicator:
                 with suppress(PETSc.Error):  # an error in the host's code can leave it locked
                     thing.destroy()
             self._temporaries = outer
+
+    def fresh_seed(self) -> int:
+        """A seed that is new in this public call, and the same on all ranks. The same call gets the same ones again."""
+        self._seeds += 1
+        return self._seeds
 
     def temporary(self, thing: T) -> T:
         """A PETSc object that lasts until the end of the public call, if one is under way."""
@@ -89,7 +97,7 @@ class Communicator:
             self.broadcast(machine.available_memory(self.ranks_on_node / lent)) if on_root else self.memory_per_rank()
         )
         if size > free:
-            raise InputError(
+            raise OutOfMemoryError(
                 f"{what} needs {machine.readable_size(size)} on a rank, but only {machine.readable_size(free)} of "
                 f"memory is free for it. {self.broadcast(machine.memory_advice())}"
             )

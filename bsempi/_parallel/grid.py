@@ -19,7 +19,7 @@ from .._kernels.stacks import Array
 from . import messages
 from .layout import Layout
 
-_UNEVEN = 2, 1 / 8  # rows, or the share, by which ranks may differ; what one has more than its partner is copied
+_UNEVEN_ROWS, _UNEVEN_SHARE = 2, 1 / 8  # by which ranks may differ; what one has more than its partner is copied
 _SWAP_BYTES = 2**22
 _VECTORS, _SUMS = 1, 2  # message tags
 
@@ -43,7 +43,7 @@ class Plan:
     def __init__(self, counts: Array, rank: int) -> None:
         self.rank, self._counts, ranks = rank, counts, len(counts)
         self._offsets = np.concatenate([[0], np.cumsum(counts)])
-        even = np.ptp(counts) <= max(_UNEVEN[0], _UNEVEN[1] * counts.max())
+        even = np.ptp(counts) <= max(_UNEVEN_ROWS, _UNEVEN_SHARE * counts.max())
         self._teams = ranks if ranks < 4 or not even else round(math.sqrt(ranks))
         self.team = self._team_of(rank)
         """From the next member on, and ourselves last."""

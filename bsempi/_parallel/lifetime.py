@@ -22,8 +22,10 @@ from .runtime import MPI, PETSc
 
 
 class Closable(ABC):
+    """Something that holds PETSc or MPI objects, which `close` or a `with` block frees."""
+
     def close(self) -> None:
-        """Frees its PETSc and MPI objects. Collective."""
+        """Free the PETSc and MPI objects that it holds. Call it on all ranks."""
         if (mpi := self._release()) is not None:
             collect_garbage(mpi)
 

@@ -45,6 +45,8 @@ def forget_events() -> None:
 
 
 class Profile:
+    """The counts, the timings and the steps of one call."""
+
     def __init__(self, ranks: int) -> None:
         self._ranks = ranks
         self.counts: Counter[str] = Counter()

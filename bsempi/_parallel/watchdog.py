@@ -19,6 +19,8 @@ _LEAST_SECONDS, _TIMES_THE_LONGEST = 60.0, 20
 
 
 class Watchdog:
+    """Ends the program where one rank has failed alone, and the others would wait for it forever."""
+
     def __init__(self, mpi: Any) -> None:
         self._mpi, self._rank, self._longest = mpi, mpi.rank, 0.0
         self._called_at: float | None = None

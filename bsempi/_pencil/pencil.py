@@ -22,16 +22,22 @@ from .._operators.stored import DenseOperator
 from .._parallel.communicator import Communicator
 from .._parallel.ordering import Ordering
 
+_DIGEST_DIGITS = 1e5
 _MANY = 2  # times the new directions
 _HARMLESS = 1e-13  # of a deflated vector in a direction, which enters a Ritz vector in proportion to its residual
 
 
 @dataclass(frozen=True)
 class Pencil:
+    """Ω with all that a solver must know about it: its size, its diagonal, and the eigenvectors to leave out."""
+
     omega: Operator
+    approximation: Operator
+    """What the preconditioners are built from, as KSP's Pmat is. It is Ω itself, unless zero modes are being lifted."""
     scale: Scale
     _diagonal: Callable[[], BlockDiagonal]
     direct: Direct
+    """Forms, gathers and factors the approximation."""
     _single: SingleOperator | None
     ordering: Ordering
     """Of the host's vectors."""
@@ -40,6 +46,10 @@ class Pencil:
     deflated: Block
     """Known eigenvectors, C_n-orthonormal, that the wanted ones must be orthogonal to."""
     deflated_values: Array
+    deflated_error: float = 0.0
+    """The largest normalized residual of those eigenvectors."""
+    projected: bool = False
+    """Residuals leave out the part that the errors of the deflated vectors cause."""
     shift: float = 0.0
     """What was added to Ω, and so to every eigenvalue, to make a Tamm–Dancoff problem definite."""
     balance: Array | None = None
@@ -59,12 +69,17 @@ class Pencil:
 
         single = SingleOperator(omega) if isinstance(omega, DenseOperator) else None
         nothing = omega.space.empty(0), np.zeros(0)
-        return cls(omega, scale, diagonal, Direct(omega), single, ordering, symplectic, *nothing)
+        return cls(omega, omega, scale, diagonal, Direct(omega), single, ordering, symplectic, *nothing)
 
     def with_operator(self, omega: Operator) -> Pencil:
         """For another form of the same Ω."""
         other = Pencil.of(omega, self.scale, self.ordering, self.symplectic)
-        return replace(self, omega=omega, _diagonal=other._diagonal, direct=other.direct, _single=other._single)
+        built = {name: getattr(other, name) for name in ("omega", "approximation", "_diagonal", "direct", "_single")}
+        return replace(self, **built)
+
+    def applying(self, omega: Operator) -> Pencil:
+        """For an Ω that is close to this one, and is preconditioned as this one is."""
+        return replace(self, omega=omega, _single=None)
 
     @property
     def diagonal(self) -> BlockDiagonal:
@@ -84,6 +99,16 @@ class Pencil:
         """How many eigenpairs there are to find."""
         return self.space.n - len(self.deflated)
 
+    @property
+    def one_momentum(self) -> bool:
+        """Whether it holds both k and −k, and only the states of k are wanted."""
+        return self.paired and not self.both_momenta
+
+    @property
+    def wanted_states(self) -> int:
+        """How many of the remaining eigenpairs belong to the user's problem."""
+        return self.remaining - self.space.n // 2 * self.one_momentum
+
     def single(self, pairs: int) -> Operator | None:
         """Ω in single precision, if that is faster for blocks of this width."""
         return self._single if self._single and self._single.gains(pairs) else None
@@ -94,10 +119,23 @@ class Pencil:
     def from_user(self, block: Block) -> Block:
         return block if self.balance is None else Block(block.space, block.local / self.balance)
 
-    def deflating(self, Z: Block, theta: Array) -> Pencil:
-        """The same pencil without these eigenpairs too."""
+    def deflating(self, Z: Block, known: tuple[Array, Array, Array]) -> Pencil:
+        """The same pencil without these eigenpairs too. `known` is their `Residuals`."""
+        theta, residuals, _ = known
         vectors = self.space.join(self.deflated, Z) if len(self.deflated) else Z
-        return replace(self, deflated=vectors, deflated_values=np.concatenate([self.deflated_values, theta]))
+        values, error = np.append(self.deflated_values, theta), float(residuals.max(initial=self.deflated_error))
+        return replace(self, deflated=vectors, deflated_values=values, deflated_error=error)
+
+    def digest_of_deflated(self) -> int:
+        """A number that tells sets of deflated vectors apart, and that rounding seldom changes."""
+        overlaps = self.comm.sum(self.deflated.gram(self.space.random(1, 47)))[0]
+        return round(_DIGEST_DIGITS * float(np.log1p(np.square(overlaps).sum())))
+
+    def project(self, R: Block) -> None:
+        """Takes the part along C_n times the deflated vectors out of some residuals, if the pencil is `projected`."""
+        if self.projected and len(self.deflated):
+            self.deflate(turned := R.signature().copy())
+            R.assign(turned.signature())
 
     def deflate(self, W: Block) -> None:
         if len(self.deflated):

@@ -13,3 +13,9 @@ def rayleigh_ritz(U: Block, OU: Block, count: int, *, refine: bool = True) -> ri
     G, K = comm.sum(U.gram(OU), U.skew_gram(U))
     with comm.profile.phase("rayleigh_ritz"):
         return comm.agreed(ritz.rayleigh_ritz, mirror_lower(G, skew=False), K, count, refine=refine)
+
+
+def softest_in(U: Block, OU: Block) -> Block:
+    """The pair of least curvature in the span of U."""
+    comm = U.space.comm
+    return U.combine(comm.agreed(ritz.softest_direction, comm.sum(U.gram(OU))[0]))

@@ -17,6 +17,8 @@ _BORNE_OUT = 0.04  # of the goal; converged residuals lie further below it than 
 
 
 class Residuals(NamedTuple):
+    """The Ritz values of some pairs, and how far those are from being eigenpairs."""
+
     theta: Array
     normalized: Array
     """The paper's ‖Ωz − θC_n z‖ / ((‖Ω‖ + θ)‖z‖)."""
@@ -37,12 +39,18 @@ class Residuals(NamedTuple):
     def first(self, count: int) -> Residuals:
         return self.chosen(slice(count))
 
+    def error_bounds(self, scale: Scale) -> Array:
+        """About how far an eigenvalue can lie from each θ. The true distance is usually of second order."""
+        return self.normalized * (scale.norm + np.abs(self.theta)) * self.lengths
+
     def joined(self, more: Residuals) -> Residuals:
         return Residuals(*np.concatenate([self, more], axis=1))
 
 
 def evaluate(pencil: Pencil, Z: Block, OZ: Block | None = None, R: Block | None = None) -> Residuals:
     """C_n-orthonormalizes Z in place, and takes θ as the Rayleigh quotients. OZ and R get the product and residuals."""
+    if not len(Z):
+        return Residuals.none()
     reorthogonalize(Z)
     OZ = pencil.omega.apply(Z, OZ)
     return _measure(pencil, Z, OZ, OZ if R is None else R)
@@ -56,6 +64,7 @@ def _measure(pencil: Pencil, Z: Block, OZ: Block, R: Block) -> Residuals:
     rounding, offset = scale.rounding(theta), fit / lengths - theta
     theta = theta + np.sign(offset) * np.clip(np.abs(offset) - rounding, 0, rounding * (lengths - 1).clip(0))
     R.assign_residuals(Z, OZ, theta)
+    pencil.project(R)
     residuals = Residuals.from_squares(theta, comm.sum(R.dots(R))[0], lengths, scale)
     check_curvature(pencil, Z, residuals)
     return residuals
@@ -76,7 +85,7 @@ def evaluate_by_sample(pencil: Pencil, Z: Block, OZ: Block, goals: Array) -> Res
     comm, scale = pencil.comm, pencil.scale
     reorthogonalize(Z, OZ)
     residuals = _measure(pencil, Z, OZ, pencil.space.empty(len(Z)))
-    signs = np.random.default_rng([len(Z), comm.profile.counts["operator_applications"]]).choice([-1, 1], len(Z))
+    signs = np.random.default_rng([len(Z), comm.fresh_seed()]).choice([-1, 1], len(Z))
     weights = signs / (goals * (scale.norm + residuals.theta) * np.sqrt(residuals.lengths))
     weights /= (largest := np.abs(weights).max())
     error = pencil.omega.apply(Z.weighted_sum(weights))

@@ -36,6 +36,8 @@ _SHIFT_GAIN = 0.3  # of the distance from the old shift to the block's top, for 
 
 
 class Automatic(Preconditioner):
+    """The default preconditioner. It starts with a cheap one, and moves to a stronger one if that is slow."""
+
     def __init__(self, pencil: Pencil, block_size: int, reach: int, *, shifted: bool = False) -> None:
         """`shifted` starts at a factor, and shifts it soon."""
         self._pencil, self._eager = pencil, shifted
@@ -98,7 +100,7 @@ class Automatic(Preconditioner):
     def _leave_diagonal(self) -> None:
         if self._pencil.direct.fits():
             self._become("factor", factor_of(self._pencil))
-        elif self._pencil.omega.kind == "sparse":
+        elif self._pencil.approximation.kind == "sparse":
             self._become("multigrid", multigrid(self._pencil))
 
     def _raise_shift(self, progress: Progress) -> None:
@@ -142,13 +144,13 @@ class Automatic(Preconditioner):
 
 def prefers_factor(pencil: Pencil, block_size: int) -> bool:
     """Whether it is plain from the start that the diagonal will not do."""
-    if pencil.omega.kind == "shell" or _off_diagonal_share(pencil, block_size) < _DOMINANT:
+    if pencil.approximation.kind == "shell" or _off_diagonal_share(pencil, block_size) < _DOMINANT:
         return False
     return not pencil.direct.fits() or pencil.direct.flops < _AFFORDABLE * iteration_flops(pencil, block_size)
 
 
 def iteration_flops(pencil: Pencil, block_size: int) -> float:
-    return flops_of_iteration(pencil.omega.entries, pencil.space.n, pencil.space.split, block_size)
+    return flops_of_iteration(pencil.approximation.entries, pencil.space.n, pencil.space.split, block_size)
 
 
 def flops_of_iteration(entries: float, n: int, split: bool, block_size: int) -> float:

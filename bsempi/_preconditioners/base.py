@@ -21,6 +21,8 @@ class Progress(NamedTuple):
 
 
 class Preconditioner:
+    """Turns residuals into search directions, by an approximate inverse of Ω or of Ω − θC_n."""
+
     name = "none"
     noise = 0.1
     """The length of the random vector that is added to each starting vector."""

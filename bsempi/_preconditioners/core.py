@@ -25,9 +25,10 @@ _SMALL_B = 0.25  # of Diag(A); the core leaves B out
 def shifted_diagonal_or_core(pencil: Pencil, block_size: int, reach: int, iteration_flops: float) -> ShiftedDiagonal:
     """For blocks among the lowest `reach` pairs. A shell's core costs products, which only several windows repay."""
     space, (a, b) = pencil.space, pencil.diagonal.entries
-    flops = iteration_flops / space.comm.size * (pencil.omega.kind != "shell")
+    flops = iteration_flops / space.comm.size * (pencil.approximation.kind != "shell")
     size = core_size(space.n, space.split, block_size, reach, flops)
-    if size and not space.comm.any((np.abs(b) > _SMALL_B * a).any()):
+    allowed = pencil.approximation.may_be_copied or pencil.approximation.kind != "shell"
+    if size and allowed and not space.comm.any((np.abs(b) > _SMALL_B * a).any()):
         return ShiftedCore(pencil, reach, size)
     return ShiftedDiagonal(pencil.diagonal, reach)
 
@@ -41,6 +42,8 @@ def core_size(n: int, split: bool, block_size: int, reach: int, flops: float) ->
 
 
 class ShiftedCore(ShiftedDiagonal):
+    """Inverts Ω − θC_n exactly on the sites of lowest energy, and by its diagonal on the others."""
+
     name = "shifted-core"
 
     def __init__(self, pencil: Pencil, block_size: int, size: int) -> None:

@@ -38,6 +38,8 @@ class FromFunction(Preconditioner):
 
 
 class FromSolver(Preconditioner):
+    """A PETSc PC or KSP of the user's."""
+
     def __init__(self, solver: Any, function: shells.BlockMap) -> None:
         self.name, self._function = _describe(solver), function
 
@@ -79,8 +81,8 @@ def from_solver(pencil: Pencil, solver: Any, *, of_m: bool) -> Preconditioner:
 def from_database(pencil: Pencil, prefix: str, default: str = "jacobi") -> Preconditioner:
     """What PETSc's options under `prefix` name: for each real matrix of a stored Ω, or on a shell of Ω."""
     rows = pencil.space.rows
-    if pencil.omega.kind == "shell":
-        omega = export.omega_mat(pencil.omega, pencil.ordering, pencil.diagonal.entries)
+    if pencil.approximation.kind == "shell":
+        omega = export.omega_mat(pencil.approximation, pencil.ordering, pencil.diagonal.entries)
         try:
             return from_solver(pencil, _new_solver(pencil, omega, prefix, default), of_m=False)
         except PETSc.Error as error:
@@ -101,8 +103,10 @@ def from_database(pencil: Pencil, prefix: str, default: str = "jacobi") -> Preco
 
 def multigrid(pencil: Pencil) -> Preconditioner:
     """PETSc's algebraic multigrid. Unlike a factor, it stays distributed."""
-    if pencil.omega.kind != "sparse":
-        raise InputError(f"the preconditioner 'multigrid' needs a sparse problem, not a {pencil.omega.kind} one")
+    if pencil.approximation.kind != "sparse":
+        raise InputError(
+            f"the preconditioner 'multigrid' needs a sparse problem, not a {pencil.approximation.kind} one"
+        )
     # By default it aggregates across weak couplings too, and then needs three times the iterations on anisotropic
     # problems. petsc4py can only say otherwise through the database.
     database = PETSc.Options(_OWN_PREFIX)

@@ -20,6 +20,8 @@ _STEPS = 4  # each gains about as much as the model's own error leaves to gain
 
 
 class ModelInverse(ShiftedDiagonal):
+    """The preconditioner that is built from a cheaper model of the problem and its lowest modes."""
+
     name = "model"
     noise = 0.02
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,43 +13,56 @@ from .._arguments import choice, integer
 from .._blocks.block import Block
 from .._blocks.space import Space
 from .._errors import InputError
-from .._kernels.stacks import Array
 from .._operators import export
-from .._operators.balancing import balanced, balancing_factors
-from .._operators.misplaced import looks_swapped
 from .._operators.operator import Operator
 from .._operators.pairing import to_given, to_paired
-from .._operators.probing import probe
 from .._operators.structure import StructureCheck
 from .._parallel.agreement import require_same
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.lifetime import Closable
 from .._parallel.ordering import Ordering
-from .._pencil.definiteness import check_diagonal, refuse_swapped
-from .._pencil.pencil import Pencil
 from . import functions, matrices, validation
 from . import general as general_forms
 from .matrices import MatrixOptions
 
-_LEAST_SHIFT = 0.02  # of the norm, which keeps the lowest shifted root clear of zero
-
 
 class Problem(Closable):
-    """A definite Bethe–Salpeter problem H = [[A, B], [−B̄, −Ā]]. Make one with a `from_…` method, on all ranks at once.
+    """A Bethe–Salpeter Hamiltonian H = [[A, B], [−B̄, −Ā]] whose Ω = [[A, B], [B̄, Ā]] is positive definite.
 
-    Stored matrices are copied into a real form that is at least twice as fast, so later changes to them are not seen.
-    Shells, functions, and matrices given with `copy=False` are called as they are. Nothing given is ever changed.
-    `close()` or `with` frees the copy. Results stay usable.
+    Make one with a `from_…` method, on all ranks at once. Stored matrices are copied into a real form that is at least
+    twice as fast, so later changes to them are not seen. PETSc shell matrices, functions, and matrices given with
+    `copy=False` are called as they are. Nothing that you pass is changed. `close()`, or the end of a `with` block,
+    frees the copy, and results stay usable after that.
 
-    The constructors share these keywords:
+    The constructors share these parameters.
 
-    - `diagonal`: Diag(A) or (Diag(A), Diag(B)) of a shell, for the preconditioner. An approximation will do.
-    - `comm`: the communicator, where no PETSc Mat says it. The default is PETSc's world.
-    - `copy`: False to forgo the fast copy.
-    - `repair`: True to symmetrize a stored matrix whose asymmetry is above 1e-4 of its largest entry.
-    - `general`: True for any definite Ω = [[A, B], [Bᴴ, D]], whose lower half need not be the conjugate of its upper.
-      Its `diagonal` is (Diag(A), Diag(D)).
+    Parameters
+    ----------
+    diagonal : array or pair of arrays, optional
+        Diag(A), or (Diag(A), Diag(B)), where the matrix itself does not give it. The preconditioner is made from it, so
+        an approximation will do. For a general problem it is (Diag(A), Diag(D)).
+    comm : MPI or PETSc communicator, optional
+        The ranks that share the problem, where no PETSc Mat says so. The default is PETSc's world.
+    copy : bool
+        With False the matrix is never copied, gathered or factored, unless you name a method that needs it.
+    repair : bool
+        Asymmetry up to 1e-4 of the largest entry is always averaged away. With True, so is noise up to 1e-2, and an
+        empty triangle is filled from the other one.
+    general : bool
+        With True, Ω = [[A, B], [Bᴴ, D]] has independent lower blocks: D need not equal Ā, nor B be symmetric.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, an entry is not finite, or a block lacks its symmetry.
+
+    Examples
+    --------
+    >>> import numpy as np, bsempi
+    >>> with bsempi.Problem.from_blocks(5 * np.eye(4), 3 * np.eye(4)) as problem:
+    ...     problem.n, bsempi.solve(problem, nev=1).eigenvalues.round(12)
+    (4, array([4.]))
     """
 
     def __init__(
@@ -59,15 +71,28 @@ class Problem(Closable):
         self._held: Operator | None = operator
         self._ordering = ordering
         operator.comm.open_for(operator)  # which lasts as long as the problem or its `omega`
-        self._notes, self._symplectic = notes or [], symplectic
+        self._notes, self._symplectic, self._repaired = notes or [], symplectic, False
         self._general = operator.space.n != ordering.sites.size
-        """The operator holds k and −k."""
+        """A general problem is solved as one of twice the order, which holds the momenta k and −k."""
 
     @classmethod
     def from_blocks(
         cls, A: Any, B: Any = None, *, diagonal: Any = None, comm: Any = None, copy: bool = True, repair: bool = False
     ) -> Problem:
-        """From Hermitian A and symmetric B: PETSc Mats of any type, or NumPy or SciPy matrices whole on every rank."""
+        """Make the problem from its blocks. See `Problem` for the keywords and the errors.
+
+        Parameters
+        ----------
+        A, B : PETSc Mat of any type, NumPy array or SciPy sparse matrix
+            A is Hermitian and B is symmetric, both of order n. NumPy and SciPy matrices are whole on every rank.
+            Without B the problem is Tamm–Dancoff.
+
+        Examples
+        --------
+        >>> import numpy as np, bsempi
+        >>> bsempi.Problem.from_blocks(np.diag([1.0, 2.0]), 0.1 * np.ones((2, 2))).n
+        2
+        """
         options = MatrixOptions(StructureCheck(validation.communicator(comm, A=A, B=B), repair), copy, diagonal)
         return build(options, matrices.blocks, A, B)
 
@@ -83,10 +108,21 @@ class Problem(Closable):
         repair: bool = False,
         general: bool = False,
     ) -> Problem:
-        """From Ω = [[A, B], [B̄, Ā]].
+        """Make the problem from Ω = [[A, B], [B̄, Ā]]. See `Problem` for the other keywords and the errors.
 
-        `ordering` is "stacked" for vectors [X; Y], and "by-rank" where each rank holds its part of X and then its
-        part of Y. A nest knows its own.
+        Parameters
+        ----------
+        Omega : PETSc Mat, NumPy array or SciPy sparse matrix
+            Its order is 2n.
+        ordering : str
+            "stacked" for vectors [X; Y]. "by-rank" where each rank holds its part of X and then its part of Y. A PETSc
+            nest knows its own ordering.
+
+        Examples
+        --------
+        >>> import bsempi
+        >>> bsempi.solve(bsempi.Problem.from_omega([[5.0, 3.0], [3.0, 5.0]]), nev=1).eigenvalues.round(12)
+        array([4.])
         """
         options = MatrixOptions(StructureCheck(validation.communicator(comm, Omega=Omega), repair), copy, diagonal)
         return build(
@@ -109,7 +145,14 @@ class Problem(Closable):
         repair: bool = False,
         general: bool = False,
     ) -> Problem:
-        """From H, such as what `SLEPc.Util.createMatBSE` returns. See `from_omega`."""
+        """Make the problem from H, such as `SLEPc.Util.createMatBSE` returns. The parameters are those of `from_omega`.
+
+        Examples
+        --------
+        >>> import bsempi
+        >>> bsempi.solve(bsempi.Problem.from_hamiltonian([[5.0, 3.0], [-3.0, -5.0]]), nev=1).eigenvalues.round(12)
+        array([4.])
+        """
         options = MatrixOptions(StructureCheck(validation.communicator(comm, H=H), repair), copy, diagonal)
         return build(
             options,
@@ -134,11 +177,30 @@ class Problem(Closable):
         repair: bool = False,
         general: bool = False,
     ) -> Problem:
-        """From Abinit's BSR file, Yambo's ndb.BS_PAR_Q*, or any matrix file. Each rank reads its own part.
+        """Read the problem from files. Each rank reads its own part. See `Problem` for the other keywords.
 
-        A file whose arrays are called A and B, Omega or H speaks for itself. For any other, `role` is "a", "omega",
-        "hamiltonian" or "bsepack", and `b` is the file of B. Without a B the problem is Tamm–Dancoff. The other
-        keywords are the keys of a job, in docs/formats.md.
+        Parameters
+        ----------
+        path : str or path
+            Abinit's BSR file, Yambo's ndb.BS_PAR_Q*, or a matrix in any format of docs/formats.md.
+        role : str, optional
+            What the matrix is: "a", "omega", "hamiltonian" or "bsepack". A file whose arrays are called A and B, Omega
+            or H needs none.
+        b : str or path, optional
+            The file of B. Without a B the problem is Tamm–Dancoff.
+        energies : str or path, optional
+            The transition energies, which the kernels of Yambo 5.2 lack.
+        order, dtype, packed : optional
+            How a file that does not say so is laid out: by rows ("c") or by columns ("fortran"), the type of its
+            numbers, and the order of a packed triangle.
+
+        Examples
+        --------
+        >>> import tempfile, numpy as np, bsempi
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.savez(f"{folder}/kernel.npz", A=5 * np.eye(3), B=3 * np.eye(3))
+        ...     bsempi.Problem.from_file(f"{folder}/kernel.npz").n
+        3
         """
         from .._formats.settings import FileSettings  # these load h5py, which a compiled host must be spared
         from .files import ProblemFiles, locations_of
@@ -166,10 +228,25 @@ class Problem(Closable):
         comm: Any = None,
         general: bool = False,
     ) -> Problem:
-        """From `apply(X, Y)`, which returns (AX + BY, B̄X + ĀY) for a whole block.
+        """Make the problem from a function that applies Ω. See `Problem` for the other keywords.
 
-        All four are NumPy arrays of this rank's `local_rows` rows (by default PETSc's even split). They are real if
-        `real` says that A and B are, and by default of PETSc's scalar type.
+        Parameters
+        ----------
+        apply : function
+            `apply(X, Y)` returns (AX + BY, B̄X + ĀY). All four are NumPy arrays of this rank's rows, with many columns.
+        n : int
+            The order of A.
+        local_rows : int, optional
+            The number of rows on this rank. The default is PETSc's even split.
+        real : bool, optional
+            Whether A and B are real, so that the arrays are. The default follows PETSc's scalar type.
+
+        Examples
+        --------
+        >>> import bsempi
+        >>> problem = bsempi.Problem.from_callback(lambda X, Y: (5 * X + 3 * Y, 3 * X + 5 * Y), n=10, real=True)
+        >>> bsempi.solve(problem, nev=1).eigenvalues.round(12)
+        array([4.])
         """
         return cls(
             *(general_forms if general else functions).callback(apply, _sites(comm, n, local_rows), real, diagonal)
@@ -187,7 +264,15 @@ class Problem(Closable):
         diagonal: Any = None,
         comm: Any = None,
     ) -> Problem:
-        """From `plus(U)` = (A + B)U and `minus(V)` = (A − B)V. See `from_callback`."""
+        """Make the problem from `plus(U)` = (A + B)U and `minus(V)` = (A − B)V. The rest is as for `from_callback`.
+
+        Examples
+        --------
+        >>> import bsempi
+        >>> problem = bsempi.Problem.from_sum_difference(lambda U: 8 * U, lambda V: 2 * V, n=10)
+        >>> bsempi.solve(problem, nev=1).eigenvalues.round(12)
+        array([4.])
+        """
         return cls(*functions.sum_and_difference(plus, minus, _sites(comm, n, local_rows), real, diagonal))
 
     @property
@@ -216,7 +301,7 @@ class Problem(Closable):
 
     @property
     def _space(self) -> Space:
-        """That of the user's vectors."""
+        """The space of the user's vectors."""
         space = self._operator.space
         return Space(self._ordering.sites, space.split) if self._general else space
 
@@ -225,38 +310,6 @@ class Problem(Closable):
 
     def _for_user(self, block: Block) -> Block:
         return to_given(block, self._space) if self._general else block
-
-    def _pencil(
-        self,
-        tol: float,
-        tamm_dancoff: bool,
-        *,
-        negative_root: float | None = None,
-        balance: Array | None = None,
-        definite: bool = True,
-        advice: frozenset[str] = frozenset(),
-    ) -> Pencil:
-        """A Tamm–Dancoff problem with a root at or below `negative_root` is shifted well above that."""
-        operator, ordering = (
-            self._operator,
-            Ordering.by_rank(self._operator.space.sites) if self._general else self._ordering,
-        )
-        if not self._symplectic and looks_swapped(operator.comm, operator.diagonal, self.n):
-            refuse_swapped(Pencil.of(operator, probe(operator, tol), ordering, symplectic=False))
-        omega = self._operator.without_coupling() if tamm_dancoff else self._operator
-        omega = omega if balance is None else balanced(omega, balance)
-        scale, shift = probe(omega, tol), 0.0
-        if negative_root is not None and scale.norm > 0:
-            shift = 2 * abs(negative_root) + _LEAST_SHIFT * scale.norm
-            omega, scale = omega.shifted(shift), scale._replace(noise=scale.noise * (1 + shift / scale.norm))
-        pencil = Pencil.of(omega, scale, ordering, self._symplectic)
-        pencil = replace(pencil, shift=shift, balance=balance, paired=self._general, advice=advice)
-        if definite or scale.norm == 0:
-            check_diagonal(pencil)
-        return pencil
-
-    def _balance(self, allowed_spread: float) -> Array | None:
-        return balancing_factors(self._operator, allowed_spread) if self._symplectic else None
 
     def _release(self) -> Any:
         operator, self._held = self._held, None
@@ -277,7 +330,9 @@ def build(options: MatrixOptions, form: Callable[..., tuple[Operator, Ordering]]
     with options.comm.working():
         operator, ordering = form(*args, options)
         operator.may_be_copied = options.copy
-        return Problem(operator, ordering, notes=options.check.notes, symplectic=form is matrices.phase_space)
+        problem = Problem(operator, ordering, notes=options.check.notes, symplectic=form is matrices.phase_space)
+    problem._repaired = bool(options.check.notes)
+    return problem
 
 
 def from_files(files: Any, comm: Communicator, repair: bool, ordering: str = "xxpp") -> Problem:

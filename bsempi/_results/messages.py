@@ -5,16 +5,27 @@ from __future__ import annotations
 from .._kernels.stacks import Array
 from .._methods.request import Reason
 from .._methods.run import Iteration, Run
+from .._parallel.machine import readable_size
 from .._pencil.pencil import Pencil
+from .._strategy.forecast import Forecast
 from .result import Solution
 
 _DIRECT_STEPS = ("forming", "gathering", "factoring")
+_IMPLIED = {
+    "forming": _DIRECT_STEPS[:1],
+    "dense": _DIRECT_STEPS[1:],
+    "lanczos": _DIRECT_STEPS[1:],
+    "shift-invert": _DIRECT_STEPS[1:],
+}
+_NAMES = {"as matrix": "forming"}
+_ONE_LEVEL = 1e-8  # relative
 
 
 def progress_line(record: Iteration) -> str:
+    lowest = record.eigenvalues[0] if len(record.eigenvalues) else float("nan")
     return (
         f"iteration {record.iteration:4d}  residual {record.residual:8.2e}  "
-        f"converged {record.converged}/{len(record.residuals)}  lowest {record.eigenvalues[0]:.12g}"
+        f"converged {record.converged}/{len(record.residuals)}  lowest {lowest:.12g}"
     )
 
 
@@ -22,7 +33,7 @@ def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float
     after = f"after {run.iterations} iterations"
     short = f"the largest residual is {residual:.1e}, and the tolerance {tol:.1e}"
     if residual <= tol:
-        short = f"the residual {residual:.1e} meets the tolerance, but is not yet small beside the eigenvalues"
+        short = f"the residual {residual:.1e} meets the tolerance, but it is not yet certain that no root is missing"
     stall = f"stagnated {after}: the attainable residual is about {residual:.1e}, and the tolerance {tol:.1e}"
     match reason:
         case Reason.CONVERGED:
@@ -42,12 +53,35 @@ def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float
 def method(steps: list[str]) -> str:
     """The methods that ran, each with the direct steps that it took beyond those that its name implies."""
     stages: list[tuple[str, list[str]]] = []
+    early: list[str] = []
     for step in steps:
         if step in _DIRECT_STEPS and stages:
             stages[-1][1].append(step)
-        elif not stages or stages[-1][0] != step:
-            stages.append((step, []))
-    return ", then ".join(name for name, _ in stages)
+        elif step in _DIRECT_STEPS:
+            early.append(step)
+        elif not stages or stages[-1][0] != _NAMES.get(step, step):
+            stages.append((_NAMES.get(step, step), [] if stages else early))
+    unsaid = (
+        [step for step in _DIRECT_STEPS if step in taken and step not in _IMPLIED.get(name, ())]
+        for name, taken in stages
+    )
+    return ", then ".join(
+        name + f" ({', '.join(more)})" * bool(more) for (name, _), more in zip(stages, unsaid, strict=True)
+    )
+
+
+def plan(forecast: Forecast) -> str:
+    memory = ", ".join(
+        f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in forecast.memory.items() if size
+    )
+    steps = (f"  {number}. {step}" for number, step in enumerate(forecast.steps, start=1))
+    return "\n".join(["bsempi: the plan is to", *steps, f"  memory of a rank beside the problem: {memory}"])
+
+
+def cut_level(theta: Array, following: float) -> str:
+    if not len(theta) or abs(following - theta.max()) > _ONE_LEVEL * theta.max():
+        return ""
+    return "; the highest level has more copies than nev takes"
 
 
 def set_aside(count: int | None, above: float | None) -> str:
@@ -57,7 +91,7 @@ def set_aside(count: int | None, above: float | None) -> str:
 def negative_roots(eigenvalues: Array) -> list[str]:
     """The warning about them, if there are any."""
     count = int((eigenvalues < 0).sum())
-    finding = f"{count} Tamm–Dancoff root(s) are negative, the lowest {eigenvalues[0]:.6g}"
+    finding = f"{count} Tamm–Dancoff root(s) are negative, the lowest {eigenvalues.min(initial=0.0):.6g}"
     return [f"{finding}: the reference state is unstable, and a state below it exists"] if count else []
 
 

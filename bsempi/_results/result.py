@@ -18,37 +18,25 @@ from .vectors import Vectors
 
 @dataclass(eq=False)
 class Solution(Closable):
-    """What both kinds of result have. All but `timings` and the counts of messages are the same on every rank.
-
-    `close()` or `with` frees the vectors. The NumPy members stay readable.
-    """
+    """What `Result` and `WilliamsonResult` have in common. `Result` describes the members."""
 
     eigenvalues: Array
-    """Ascending."""
     residuals: Array
-    """From a fresh product, by the criterion that was asked for."""
     converged: bool
     reason: Reason
     iterations: int
     method: str
-    """The method that ran, which `auto` and tiny problems decide."""
     preconditioner: str
-    """The preconditioner that ran, or those that `auto` went through."""
     message: str
-    """`reason` in words, with the figures."""
     norm: float = field(repr=False)
-    """The estimate of ‖Ω‖ in the normalized residual."""
     history: list[Iteration] = field(repr=False)
     counts: dict[str, int] = field(repr=False)
-    """Operator applications, reductions, flops and more."""
     timings: dict[str, float] = field(repr=False)
-    """This rank's seconds by phase, and their `total`."""
     options: dict[str, Any] = field(repr=False)
-    """The options in force, after PETSc's database."""
     below: int | None = field(repr=False)
-    """How many pairs `above` has set aside. None without it, and where the search began at that energy."""
     _answered: bool = field(repr=False)
-    """It has converged, or reached the floor of the products where no tolerance was named."""
+    """It has converged or, where no tolerance was named, is as accurate as the rounding in the operator allows."""
+    _repaired: bool = field(repr=False)
     _held: Vectors | None = field(repr=False)
     _MATS: ClassVar[tuple[str, ...]] = ()
 
@@ -70,11 +58,54 @@ class Solution(Closable):
 
 @dataclass(eq=False)
 class Result(Solution):
-    """Eigenpairs H[X; Y] = [X; Y]Λ. Methods that return PETSc objects or gather are collective.
+    """The eigenpairs H[X; Y] = [X; Y]Λ that `solve` has found.
 
-    `X` and `Y` are n×nev PETSc dense Mats with A's row layout, normalized so that XᴴX − YᴴY = I and XᵀY = YᵀX.
+    The members are the same on every rank, apart from the timings and the counts of messages. Call the methods on all
+    ranks. `close()`, or the end of a `with` block, frees the vectors, and the other members stay readable.
+
+    Attributes
+    ----------
+    X, Y : PETSc.Mat
+        The halves of the eigenvectors, as dense n×nev matrices with the row layout of A. They are normalized so that
+        XᴴX − YᴴY = I and XᵀY = YᵀX.
+    eigenvalues : ndarray
+        The eigenvalues, in ascending order.
+    residuals : ndarray
+        The residual of each pair, from a fresh product, by the criterion that was asked for.
+    converged : bool
+        Every residual meets the tolerance, and the checks for a missed root have found none.
+    reason : Reason
+        Why the solve ended.
+    message : str
+        The same in words, with the figures. It also says if `nev` is known to cut through a degenerate level.
+    iterations : int
+        The number of iterations of all stages.
+    method : str
+        The methods that ran, in order. It names any step that formed, gathered or factored Ω.
+    preconditioner : str
+        The preconditioners that ran, in order.
+    norm : float
+        The estimate of ‖Ω‖ in the normalized residual.
+    history : list of Iteration
+        What the monitor was shown.
+    counts, timings : dict
+        The products, reductions and flops, and this rank's seconds in each phase.
+    options : dict
+        The options that were in force, after those of PETSc's database.
+    below : int or None
+        The number of pairs that `above` has set aside, where they were counted.
+
+    Examples
+    --------
+    >>> import numpy as np, bsempi
+    >>> result = bsempi.solve(bsempi.Problem.from_blocks(np.diag([5.0, 13.0]), np.diag([3.0, 5.0])), nev=2)
+    >>> X, Y = result.gather()
+    >>> result.converged, np.allclose(X.T @ X - Y.T @ Y, np.eye(2))
+    (True, True)
     """
 
+    X: Any = field(init=False, repr=False)
+    Y: Any = field(init=False, repr=False)
     _MATS = ("X", "Y")
 
     def __post_init__(self) -> None:
@@ -82,22 +113,30 @@ class Result(Solution):
         self.X, self.Y = map(self._vectors.space.sites.dense_mat, self._vectors.halves_for_mats())
 
     def gather(self, kind: str = "right") -> tuple[Array, Array]:
-        """The two halves as n×nev NumPy arrays on every rank. They are real if A and B are. See `vectors`."""
+        """Return (X, Y) as n×nev NumPy arrays on every rank.
+
+        They are real if A and B are. `vectors` describes `kind`.
+        """
         top, bottom = (
             np.array(self._vectors.ordering.sites.gather(half).T) for half in self._halves(kind, slice(None))
         )
         return top, bottom
 
     def vectors(self, kind: str = "right") -> Any:
-        """A 2n×nev PETSc dense Mat in the layout of the host's vectors; for A and B, that of `createMatBSE`.
+        """Return the eigenvectors as a dense 2n×nev PETSc Mat, laid out as the vectors of the matrix that was given.
 
-        `kind` is "right" for [X; Y], "left" for [X; −Y], "partner" for the right eigenvectors [Ȳ; X̄] of −λ, and
-        "left-partner" for [−Ȳ; X̄]. Left and right are biorthonormal.
+        For a problem made from A and B, the layout is that of `SLEPc.Util.createMatBSE`.
+
+        Parameters
+        ----------
+        kind : str
+            "right" gives [X; Y], and "left" gives [X; −Y]. For the eigenvalues −λ, "partner" gives the right vectors
+            [Ȳ; X̄], and "left-partner" gives [−Ȳ; X̄]. Left and right vectors are biorthonormal.
         """
         return self._vectors.ordering.host.dense_mat(self._vectors.ordering.join(*self._halves(kind, slice(None))))
 
     def vector(self, index: int, kind: str = "right") -> Any:
-        """One column of `vectors`, as a PETSc Vec."""
+        """Return the column `index` of `vectors(kind)` as a PETSc Vec. The first column has the index 0."""
         if integer(index, "index", 0) >= len(self.eigenvalues):
             raise InputError(f"index = {index} is past the last of the {len(self.eigenvalues)} pairs")
         return self._vectors.ordering.host.vec(
@@ -115,11 +154,25 @@ class Result(Solution):
 
 @dataclass(eq=False)
 class WilliamsonResult(Solution):
-    """Symplectic eigenpairs: SᵀJS = J and SᵀMS = diag(Λ, Λ).
+    """The symplectic eigenpairs that `williamson` has found: SᵀJS = J and SᵀMS = diag(Λ, Λ).
 
-    `S` is a 2n×2nev PETSc dense Mat with M's row layout. Its columns j and nev + j belong to eigenvalue j.
+    Apart from X and Y, it has the members that `Result` describes.
+
+    Attributes
+    ----------
+    S : PETSc.Mat
+        A dense 2n×2nev matrix with the row layout of M. Its columns j and nev + j belong to the eigenvalue j.
+
+    Examples
+    --------
+    >>> import numpy as np, bsempi
+    >>> M = np.diag([1.0, 4.0])
+    >>> S = bsempi.williamson(M, nev=1).gather()
+    >>> np.allclose(S.T @ M @ S, 2 * np.eye(2))
+    True
     """
 
+    S: Any = field(init=False, repr=False)
     _MATS = ("S",)
 
     def __post_init__(self) -> None:
@@ -127,7 +180,7 @@ class WilliamsonResult(Solution):
         self.S = self._vectors.ordering.host.dense_mat(self._columns())
 
     def gather(self) -> Array:
-        """The real S as a NumPy array on every rank. Collective."""
+        """Return S as a real NumPy array on every rank. Call it on all ranks."""
         return np.array(self._vectors.ordering.host.gather(self._columns()).T)
 
     def _columns(self) -> Array:

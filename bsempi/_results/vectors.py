@@ -13,13 +13,13 @@ _SHARED_FROM = 2**28  # bytes over all ranks, from which the vectors are not hel
 
 
 class Vectors:
-    def __init__(self, block: Block, ordering: Ordering, deflated: Block, deflated_values: Array) -> None:
-        self.space, self.ordering, self.deflated, self.deflated_values = (
-            block.space,
-            ordering,
-            deflated,
-            deflated_values,
-        )
+    """The eigenvectors of a result, with the deflated pairs that `verify` must count as known."""
+
+    def __init__(
+        self, block: Block, ordering: Ordering, deflated: Block, deflated_values: Array, deflated_error: float
+    ) -> None:
+        self.space, self.ordering = block.space, ordering
+        self.deflated, self.deflated_values, self.deflated_error = deflated, deflated_values, deflated_error
         self._block = block
         self._halves: Array | None = None
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._blocks.block import Block
-from .._errors import InputError, InstabilityWarning, NotConvergedError, NotDefiniteError
-from .._methods.request import Eigenpairs, Reason
-from .._methods.run import RESTART, Checkpoint, Iteration, Observer, Run, Snapshot
+from .._errors import InputError, InstabilityWarning, NotConvergedError, TooFewError
+from .._methods.request import Eigenpairs, Reason, Request
+from .._methods.run import Checkpoint, Iteration, Observer, Run, Snapshot
 from .._methods.tolerance import Tolerance
 from .._parallel.communicator import Communicator
 from .._parallel.profile import Profile
@@ -24,12 +24,15 @@ from .._results import messages
 from .._results.given_vectors import to_block
 from .._results.result import Result, Solution, WilliamsonResult
 from .._results.vectors import Vectors
+from .._strategy.deflation import corrected
 from .._strategy.dispatch import find
+from .._strategy.facts import facts_of
+from .._strategy.forecast import forecast
+from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options, flag
 from .setup import model_for, pencil_for, settled_options, starting_block
 
 _ROUNDING_OF_Y = 0.01  # of the least residual
-_MOST_SHIFTS = 40  # each at least doubles
 _ALWAYS_COUNTED = "operator_applications operator_vectors reductions refreshes rank_disagreements flops"
 
 
@@ -78,30 +81,34 @@ def _find(
     observer: Observer | None,
     resume: list[Checkpoint],
 ) -> tuple[Pencil, Run, Eigenpairs]:
-    """Without B the problem is Hermitian. So a negative root is no error: A is shifted above it, and solved again."""
     profile = problem._operator.comm.profile
-    root, attempts = resume[0].notes.get("negative_root") if resume else None, 0
-    while True:
-        pencil = None
-        try:
-            with profile.phase("setup"):
-                pencil = pencil_for(problem, options, D, root)
-                run = _run_for(pencil, options, observer, resume, root)
-                request = options.request(
-                    start and pencil.from_user(start), model_for(pencil, model, options) if model else None
-                )
-            if run.checkpoint and run.checkpoint.notes["method"] == RESTART:
-                request = replace(request, start=run.start_from(None))
-            if options.above is not None and len(D):
-                raise InputError(
-                    "above and deflate cannot be combined. For the next pairs, raise above to the last eigenvalue"
-                )
-            return pencil, run, find(pencil, request, run)
-        except NotDefiniteError as error:
-            if isinstance(error, InputError) or not options.tamm_dancoff or (attempts := attempts + 1) > _MOST_SHIFTS:
-                raise
-            root = (error.curvature or 0.0) - (pencil.shift if pencil else 2 * abs(root or 0.0))
+
+    def pencil_at(root: float | None) -> Pencil:
+        with profile.phase("setup"):
+            return pencil_for(problem, options, D, root)
+
+    def solve(pencil: Pencil, root: float | None) -> tuple[Pencil, Run, Eigenpairs]:
+        with profile.phase("setup"):
             profile.steps.clear()
+            run = _run_for(pencil, options, observer, resume, root)
+            cheaper = model_for(pencil, model, options) if model else None
+            request = options.request(start and pencil.from_user(start), cheaper)
+            if flag(options.options_prefix, "view"):
+                _show_plan(pencil, request)
+        found = corrected(pencil, request, find(pencil, request, run))
+        if len(found.Z) < (options.nev or 0):
+            there = f"there are {len(found.Z)}" + " beside the deflated ones" * bool(len(D))
+            raise TooFewError(f"fewer than nev = {options.nev} eigenvalues lie above {options.above:g}: {there}")
+        return pencil, run, found
+
+    root = resume[0].notes.get("negative_root") if resume else None
+    return above_negative_roots(pencil_at, solve, root) if options.tamm_dancoff else solve(pencil_at(None), None)
+
+
+def _show_plan(pencil: Pencil, request: Request) -> None:
+    text = messages.plan(forecast(facts_of(pencil), request))
+    if pencil.comm.rank == 0:
+        print(text, flush=True)
 
 
 def _run_for(
@@ -131,10 +138,10 @@ def _with_monitors(comm: Communicator, observer: Observer | None, monitor: Any, 
             if printing and record and comm.rank == 0:
                 print(messages.progress_line(record), flush=True)
             answer = None
-            if monitor is not None and record:
+            if monitor is not None and run.history:  # between iterations it sees the last one again
                 with comm.foreign():
-                    answer = monitor(record)
-            if monitored and record and comm.any(isinstance(answer, (bool, np.bool_)) and answer):
+                    answer = monitor(run.history[-1])
+            if monitored and run.history and comm.any(isinstance(answer, (bool, np.bool_)) and answer):
                 return "the monitor"
             return observer(run, record, snapshot) if observer else None
 
@@ -148,7 +155,7 @@ def _drop_y(pencil: Pencil, found: Eigenpairs) -> None:
         pair = found.Z[j : j + 1]
         dropped[j] = np.square(np.abs(pair.halves()[1])).sum()
         pair.assign(pair.resonant())
-    if pencil.comm.sum(dropped)[0].max() > (_ROUNDING_OF_Y * found.residuals.normalized.min()) ** 2:
+    if len(dropped) and pencil.comm.sum(dropped)[0].max() > (_ROUNDING_OF_Y * found.residuals.normalized.min()) ** 2:
         found.residuals = evaluate(pencil, found.Z)
         found.Z = found.Z.resonant()
 
@@ -158,14 +165,15 @@ def _result(
 ) -> Solution:
     order, tolerance = np.argsort(found.residuals.theta, kind="stable"), Tolerance(pencil, options.request())
     residuals = found.residuals.chosen(order)
-    deflated = pencil.to_user(pencil.deflated), pencil.deflated_values - pencil.shift
+    deflated = pencil.to_user(pencil.deflated), pencil.deflated_values - pencil.shift, pencil.deflated_error
     vectors = Vectors(problem._for_user(pencil.to_user(found.Z)), problem._ordering, *deflated)
     vectors.sort(order)
     # An interrupted run has not had its chance to find a root that the start passed over.
     converged = tolerance.met(residuals) and found.complete
     reason = tolerance.verdict(residuals) if converged or found.reason is Reason.CONVERGED else found.reason
     reported = tolerance.reported(residuals)
-    if converged and tolerance.floor and reported.max() > options.tol:
+    worst = float(reported.max(initial=0.0))
+    if converged and tolerance.floor and worst > options.tol:
         converged, reason = False, Reason.FLOOR
     return (WilliamsonResult if pencil.symplectic else Result)(
         eigenvalues=residuals.theta - pencil.shift,
@@ -175,7 +183,8 @@ def _result(
         iterations=run.iterations,
         method=messages.method(run.stages),
         preconditioner=found.preconditioner,
-        message=messages.ending(pencil, run, reason, float(reported.max()), options.tol, found.caveat)
+        message=messages.ending(pencil, run, reason, worst, options.tol, found.caveat)
+        + messages.cut_level(residuals.theta, found.following) * converged
         + messages.set_aside(found.below, options.above),
         norm=pencil.scale.norm,
         history=run.history,
@@ -184,5 +193,6 @@ def _result(
         options=options.plain(),
         below=found.below,
         _answered=converged or (reason is Reason.FLOOR and found.complete and options.accept_rounding),
+        _repaired=problem._repaired,
         _held=vectors,
     )

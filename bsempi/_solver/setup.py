@@ -18,6 +18,7 @@ from .._parallel.agreement import require_layout, require_same
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import evaluate
 from .._preconditioners.selection import is_external
+from .._problem.pencils import balance_of, pencil_of
 from .._problem.problem import Problem
 from .._results.given_vectors import to_block
 from .._strategy.options import Options
@@ -55,11 +56,17 @@ def settled_options(problem: Problem, options: Options, deflated: int) -> tuple[
 
 
 def pencil_for(problem: Problem, options: Options, D: Block, negative_root: float | None) -> Pencil:
-    balance = problem._balance(SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS)
+    balance = balance_of(problem, SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS)
     definite, tamm_dancoff = options.above is None, options.tamm_dancoff
     advice = frozenset(["above"] * definite + ["tamm_dancoff"] * (not tamm_dancoff))
-    pencil = problem._pencil(
-        options.tol, tamm_dancoff, negative_root=negative_root, balance=balance, definite=definite, advice=advice
+    pencil = pencil_of(
+        problem,
+        options.tol,
+        tamm_dancoff,
+        negative_root=negative_root,
+        balance=balance,
+        definite=definite,
+        advice=advice,
     )
     return _deflating(pencil, pencil.from_user(D)) if len(D) else pencil
 
@@ -79,8 +86,8 @@ def model_for(pencil: Pencil, model: Problem, options: Options) -> Pencil | None
     if theirs.split != space.split:
         model = Problem(in_space(model._operator, space), model._ordering, symplectic=model._symplectic)
     try:
-        return model._pencil(
-            options.tol, options.tamm_dancoff, balance=pencil.balance, negative_root=pencil.shift / 2 or None
+        return pencil_of(
+            model, options.tol, options.tamm_dancoff, balance=pencil.balance, negative_root=pencil.shift / 2 or None
         )
     except NotDefiniteError:
         return None
@@ -96,7 +103,7 @@ def _deflating(pencil: Pencil, D: Block) -> Pencil:
         raise InputError(
             "deflate must hold eigenvectors of positive eigenvalues with XᴴX − YᴴY diagonal, as a result does"
         )
-    return pencil.deflating(D, evaluate(pencil, D).theta)
+    return pencil.deflating(D, evaluate(pencil, D))
 
 
 def starting_block(problem: Problem, initial: Any) -> Block | None:

@@ -18,6 +18,7 @@ from .._parallel.agreement import require_same
 from .._parallel.profile import Profile
 from .._pencil.pencil import Pencil
 from .._problem import validation
+from .._problem.pencils import pencil_of
 from .._problem.problem import Problem
 
 
@@ -160,7 +161,7 @@ def prepared(
     """The pencil that the recurrence runs on, and the curve with the energy below which lines are left out."""
     unused = {"tamm_dancoff": not tamm_dancoff, "above": may_advise_above and not curve.above}
     advice = frozenset(name for name, free in unused.items() if free)
-    return past_zero_modes(problem._pencil(curve.tol, tamm_dancoff, definite=not curve.above, advice=advice), curve)
+    return past_zero_modes(pencil_of(problem, curve.tol, tamm_dancoff, definite=not curve.above, advice=advice), curve)
 
 
 def message(lines: Lines, curve: Curve) -> str:

@@ -4,31 +4,61 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._methods.request import Eigenpairs, Request, Solver
-from .._methods.run import Run
+from .._methods.dense import dense_range
+from .._methods.request import Eigenpairs, NotApplicableError, Request, Solver
+from .._methods.run import RESTART, Run
 from .._pencil.pencil import Pencil
 from .facts import facts_of
 from .forming import as_matrix
-from .interior import above
+from .from_below import MoreBelowError, from_below
+from .interior import by_shift_and_invert
 from .lowest import in_one_block
 from .missed_roots import with_no_root_missed
 from .model import with_model
 from .momentum import of_one_momentum
 from .plan import Plan, Route, plan
+from .ranges import up_to_an_energy
 from .windows import in_windows
 
 
 def find(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """The solver for any request. The strategies call it again for the requests that they make."""
-    if pencil.paired or request.above is not None:  # these strategies save only vectors
-        request = replace(request, start=run.start_from(request.start))
+    """The solver for any request. The strategies call it again for the requests that they make.
+
+    A route that finds the problem to be other than the plan took it for gives up, and the plan is made again with what
+    was learned. The answer has fewer pairs than were asked for only where no more exist.
+    """
+    facts = facts_of(pencil)
+    if run.checkpoint and (
+        facts.general or request.above or request.up_to or run.checkpoint.notes["method"] == RESTART
+    ):
+        request = replace(request, start=run.start_from(None))  # such a checkpoint holds only vectors
     with pencil.direct.stage():
-        return solver_for(plan(facts_of(pencil), request, run.checkpoint))(pencil, request, run)
+        while True:
+            chosen = plan(facts, request, run.checkpoint)
+            try:
+                return solver_for(chosen)(pencil, request, run)
+            except MoreBelowError as error:
+                facts = replace(facts, seen_below=error.count)
+            except NotApplicableError:
+                if chosen.route not in (Route.DIRECT, Route.INTERIOR):
+                    raise
+                facts = replace(facts, failed=facts.failed | {chosen.route.value})
 
 
 def solver_for(chosen: Plan) -> Solver:
-    if chosen.route is not Route.LOWEST:
-        return {Route.ONE_MOMENTUM: of_one_momentum, Route.FORMING: as_matrix, Route.ABOVE: above}[chosen.route](find)
+    match chosen.route:
+        case Route.DIRECT:
+            return dense_range
+        case Route.FORMING:
+            return as_matrix(find)
+        case Route.RANGE:
+            return up_to_an_energy(find)
+        case Route.ONE_MOMENTUM:
+            return of_one_momentum(find)
+        case Route.INTERIOR:
+            return by_shift_and_invert
+        case Route.FROM_BELOW:
+            return with_model(find, from_below(find, chosen.below, chosen.most_below), further=chosen.below)
     if chosen.window is None:
-        return with_model(find, with_no_root_missed(in_one_block(chosen.method, chosen.block_size)))
+        return with_model(find, with_no_root_missed(chosen.method, in_one_block(chosen.method, chosen.block_size)))
     return with_model(find, in_windows(chosen.method, chosen.window))

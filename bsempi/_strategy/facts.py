@@ -34,7 +34,7 @@ class Facts:
     needs_factor: Callable[[int], bool]
     """Whether the diagonal says little, and a factor is cheap beside iterations with a block of so many pairs."""
     states_below: Callable[[float], int]
-    """An estimate, from the diagonal, of the number of eigenvalues below an energy."""
+    """An estimate, from the diagonal, of the number of eigenvalues below an energy that are not deflated."""
     costly: bool = False
     """The products are the host's, and are taken to be nearly all of the cost."""
     copyable: bool = True
@@ -43,6 +43,12 @@ class Facts:
     noise: float = EPS
     deflated: int = 0
     distributed_factors: bool = False
+    exact: bool = True
+    """Factors and copies would be those of Ω itself, and not of an approximation."""
+    seen_below: int = 0
+    """The states below the energy that a solve has already met."""
+    failed: frozenset[str] = frozenset()
+    """The routes that have turned out not to apply."""
 
     def factor_fits(self, shifted: bool) -> bool:
         return self.copyable and self.factor_bytes(shifted) <= self.spare_memory()
@@ -63,13 +69,16 @@ def facts_of(pencil: Pencil) -> Facts:
 
     @cache
     def states_below(energy: float) -> int:
-        return int(pencil.comm.sum((pencil.diagonal.frequency < energy + pencil.shift).sum())[0])
+        sites = pencil.comm.sum((pencil.diagonal.frequency < energy + pencil.shift).sum())[0] // (
+            1 + pencil.one_momentum
+        )
+        return max(0, int(sites) - int((pencil.deflated_values < energy + pencil.shift).sum()))
 
     return Facts(
         space.n,
         space.split,
-        omega.kind,
-        omega.entries,
+        pencil.approximation.kind,
+        pencil.approximation.entries,
         pencil.comm.size,
         int(space.sites.counts.max()),
         lambda: direct.spare_memory,
@@ -78,8 +87,9 @@ def facts_of(pencil: Pencil) -> Facts:
         states_below,
         omega.costly,
         omega.may_be_copied,
-        pencil.paired and not pencil.both_momenta,
+        pencil.one_momentum,
         pencil.scale.noise,
         len(pencil.deflated),
         direct.distributed,
+        pencil.approximation is omega,
     )

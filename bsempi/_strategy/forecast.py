@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._direct import eigenvectors
-from .._methods.davidson.algorithm import wanted_capacity
+from .._direct import all_states, eigenvectors
+from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
 from .._methods.lanczos import basis_size
 from .._methods.request import Request
 from .._operators.single_precision import copy_bytes
@@ -16,11 +16,12 @@ from .._preconditioners.automatic import flops_of_iteration
 from .._preconditioners.core import core_size
 from .facts import Facts
 from .momentum import first_count
-from .plan import Plan, Route, largest_block, plan
+from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest_block, plan
 
 _USED = 0.75  # of the memory that the dense method asks for
 _BLOCKS = 7.5  # [Z, P, W], their products, the best iterate and temporaries
 _SMALL_MATRICES, _CORE_MATRICES = 8, 4  # that their decompositions hold at once
+_SINGLE_FACTOR = 1.1  # of a dense Ω: its factor in single precision, and the arrays that it is made from
 _FACTORS = ("factor", "shifted-factor", "cholesky")
 
 
@@ -36,19 +37,47 @@ class Forecast:
 def forecast(facts: Facts, request: Request) -> Forecast:
     """Each strategy is followed to the first request that it makes."""
     found = Forecast()
-    while (chosen := plan(facts, request)).route is not Route.LOWEST:
-        if chosen.route is Route.ONE_MOMENTUM:
-            found.steps.append("solve for the momenta k and −k together, and keep the states of k")
-            facts, request = (
-                replace(facts, general=False),
-                request.for_count(min(facts.remaining, first_count(request.count))),
-            )
-        elif chosen.route is Route.FORMING:
-            facts, request = _formed(found, facts), replace(request, preconditioner="auto")
-        else:
-            request = replace(request, above=None)
-    _lowest(found, facts, request, chosen)
-    return found
+    while True:
+        chosen = plan(facts, request)
+        match chosen.route:
+            case Route.FORMING:
+                facts, request = _formed(found, facts), replace(request, preconditioner="auto")
+            case Route.RANGE:
+                found.steps.append("find the states in batches, until one lies beyond the range")
+                request = replace(request, count=min(first_batch(facts, request), FIRST_BATCH), up_to=None)
+            case Route.ONE_MOMENTUM:
+                found.steps.append("solve for the momenta k and −k together, and keep the states of k")
+                facts = replace(facts, general=False, seen_below=2 * facts.states_below(request.above or 0.0))
+                request = request.for_count(min(facts.remaining, first_count(request.count)))
+            case Route.FROM_BELOW:
+                found.steps.append("find the states below the energy too, on a copy of Ω that is made definite")
+                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage != "shell")
+                request = replace(request.for_count(min(facts.remaining, request.count + chosen.below + 1)), above=None)
+            case Route.DIRECT:
+                _diagonalized(found, facts, all_states.memory(facts.n // (1 + facts.general), facts.real))
+                return found
+            case Route.INTERIOR:
+                _interior(found, facts, request)
+                return found
+            case Route.LOWEST:
+                _lowest(found, facts, request, chosen)
+                return found
+
+
+def _diagonalized(found: Forecast, facts: Facts, memory: float) -> None:
+    facts = _formed(found, facts)
+    found.steps.append("gather Ω on rank 0, and diagonalize it there" if facts.ranks > 1 else "diagonalize Ω")
+    found.memory["dense_method"] = _USED * memory + 8 * facts.entries * (facts.ranks > 1)
+
+
+def _interior(found: Forecast, facts: Facts, request: Request) -> None:
+    k = found.block_size = interior_block(request)
+    gathered = facts.ranks > 1 and not facts.distributed_factors
+    found.steps.append("gather Ω on rank 0, and factor it there" * gathered or "factor Ω")
+    found.steps.append(f"iterate by shift and invert at the energy, with a block of {k} pairs")
+    in_single = 8 * facts.entries * (_SINGLE_FACTOR + gathered)
+    found.memory["factor"] = facts.factor_bytes(True) if facts.storage == "sparse" else in_single
+    _iterating(found, facts, k, INTERIOR_CAPACITY * k, (2 * INTERIOR_CAPACITY + _BLOCKS) * k + request.count)
 
 
 def _formed(found: Forecast, facts: Facts) -> Facts:
@@ -61,12 +90,8 @@ def _formed(found: Forecast, facts: Facts) -> Facts:
 
 def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> None:
     k = found.block_size = min(facts.remaining, chosen.block_size)
-    if chosen.method == "dense" or k > largest_block(facts.remaining):
-        facts = _formed(found, facts)
-        found.steps.append("gather Ω on rank 0, and diagonalize it there")
-        gathered = 8 * facts.entries * (facts.ranks > 1)
-        found.memory["dense_method"] = _USED * eigenvectors.memory(facts.n, facts.real, k, facts.deflated) + gathered
-        return
+    if chosen.method == "dense" or (k > largest_block(facts.remaining) and facts.copyable):
+        return _diagonalized(found, facts, eigenvectors.memory(facts.n, facts.real, k, facts.deflated))
     named = isinstance(request.preconditioner, str) and request.preconditioner in _FACTORS
     if (
         chosen.method == "lanczos"
@@ -77,7 +102,9 @@ def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> No
         _factor(found, facts, shifted=request.preconditioner == "shifted-factor")
     elif request.automatic_preconditioner and facts.storage != "sparse":
         flops = flops_of_iteration(facts.entries, facts.n, facts.real, k) * (facts.storage == "dense") / facts.ranks
-        size = core_size(facts.n, facts.real, k, max(k, request.count), flops)
+        size = core_size(facts.n, facts.real, k, max(k, request.count), flops) * (
+            facts.copyable or facts.storage == "dense"
+        )
         found.memory["preconditioner"] = facts.pair_bytes / 4 * _CORE_MATRICES * size**2
     windows = f", in windows of up to {chosen.window} pairs" if chosen.window else ""
     found.steps.append(f"iterate by {chosen.method} with a block of {k} pairs{windows}")

@@ -17,17 +17,19 @@ def as_matrix(find: Solver) -> Solver:
     """The answer is checked on the shell, because the matrix was symmetrized and holds other rounding errors."""
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        run.stages.append("forming")
+        run.stages.append("as matrix")
         if (matrix := pencil.direct.formed(run.poll)) is None:
             return unstarted(pencil, request, run)
-        request, tolerance = replace(request, preconditioner="auto"), Tolerance(pencil, request)
+        request = replace(request, preconditioner="auto")
         found = find(pencil.with_operator(matrix), request, run)
+        if not len(found.Z):
+            return found
+        tolerance = Tolerance(pencil, replace(request, count=len(found.Z)))
         residuals = evaluate_by_sample(pencil, found.Z, matrix.apply(found.Z), tolerance.goals(found.residuals))
         found = replace(
             found, residuals=residuals, reason=found.reason if found.interrupted else tolerance.verdict(residuals)
         )
-        return (
-            finished(pencil, request, run, found, request.block(pencil.remaining)) if request.above is None else found
-        )
+        lowest = request.above is None and request.up_to is None and not pencil.one_momentum
+        return finished(pencil, request, run, found, request.block(pencil.remaining)) if lowest else found
 
     return solve

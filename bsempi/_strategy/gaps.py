@@ -1,52 +1,71 @@
-"""Where the spectrum goes on after a gap, by bisection on the inertia."""
+"""Where the next unknown eigenvalue lies, by bisection on the inertia."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from .._kernels.stacks import Array
+from .._methods.request import NotApplicableError
 from .._pencil.pencil import Pencil
 
 _FIRST_STEP = 0.1  # of the energy
 _NARROW = 1 / 64  # of the gap: an edge that is known this well is near enough to shift to
 _REACH = 2  # times the span of the last search: a next eigenvalue this near leaves no gap
 _SAME = 1e-8  # relative, for one level
+_CLEAR = 1e-4  # relative: a count in single precision is right this far from any eigenvalue
 _MOST_PROBES = 60
 
 
 class Gaps:
-    def __init__(self, pencil: Pencil, energy: float, few: int) -> None:
-        self._pencil, self._energy, self._few = replace(pencil, paired=False), energy, few
+    """Moves the lower edge of a search up the spectrum, past gaps and past the eigenvalues that are known."""
+
+    def __init__(self, pencil: Pencil, energy: float, few: int, interrupted: Callable[[], bool]) -> None:
+        """A search can take `few` eigenvalues at once."""
+        self._pencil, self._energy, self._few, self._interrupted = pencil, energy, few, interrupted
+        self._edge = energy
         self._below: int | None = None
 
-    def next_edge(self, known: Array, start: float) -> float | None:
-        """Where to search on, after a search from `start`. By inertia, only known eigenvalues lie below that energy."""
+    def next_edge(self, known: Array) -> float | None:
+        """Where to search on, once these eigenvalues are known. None if there are no others above the energy."""
+        known = known[known > self._energy]
         self._below = self._count(self._energy, np.float64) if self._below is None else self._below
-        if self._below is None or (passed := self._below + len(known)) >= self._pencil.remaining:
+        if self._below + len(known) >= self._pencil.space.n:
             return None
-        top = float(known.max(initial=start))
-        if top > start and (self._count(top + _REACH * (top - start), np.float32) or 0) > passed:
-            edges = [top * (1 + _SAME), top * (1 - _SAME)]  # there is no gap, and the top level may have more copies
-        else:
-            edges = [self._far_side(top, passed)]
+        top = float(known.max(initial=self._edge))
+        edges = [top * (1 - _SAME)]  # just below the top level, which may have more copies
+        if self._unknown_below(max(top + _REACH * (top - self._edge), top * (1 + _CLEAR)), known, np.float32) <= 0:
+            edges.insert(0, self._far_side(top, known))
         for edge in edges:
-            if edge > start and self._count(edge, np.float64) == self._below + (known < edge).sum():
-                return edge
-        return None
+            if edge > self._edge and self._unknown_below(edge, known, np.float64) == 0:
+                self._edge = edge
+                break
+        return self._edge
 
-    def _far_side(self, bottom: float, passed: int) -> float:
-        """Of the gap that starts at `bottom`, or 0 if there is none."""
+    def _far_side(self, bottom: float, known: Array) -> float:
+        """Of the gap that starts at `bottom`."""
         low, high, beyond = bottom, np.inf, 0
         for _ in range(_MOST_PROBES):
             if high - low < _NARROW * (low - bottom) * (4 if beyond <= self._few else 1):
                 break
-            probe = min(low + max(_FIRST_STEP * bottom, low - bottom), (low + high) / 2)
-            if (count := self._count(probe, np.float32)) is None or high - bottom < _NARROW**3 * bottom:
-                return 0.0
-            low, high, beyond = (probe, high, beyond) if count <= passed else (low, probe, count - passed)
+            if high - bottom < _CLEAR * bottom or self._interrupted():
+                break
+            probe = min(
+                low + max(_FIRST_STEP * bottom, low - bottom, _CLEAR * self._pencil.scale.norm), (low + high) / 2
+            )
+            unknown = self._unknown_below(probe, known, np.float32)
+            low, high, beyond = (probe, high, beyond) if unknown <= 0 else (low, probe, unknown)
         return low - _NARROW**2 * (low - bottom)  # clear of what single precision may have miscounted
 
-    def _count(self, shift: float, precision: type[np.floating]) -> int | None:
-        return self._pencil.direct.count_roughly(shift, self._pencil.scale.norm, precision)
+    def _unknown_below(self, energy: float, known: Array, precision: type[np.floating]) -> int:
+        assert self._below is not None
+        return self._count(energy, precision) - self._below - int((known < energy).sum())
+
+    def _count(self, shift: float, precision: type[np.floating]) -> int:
+        """Near zero, single precision cannot tell a zero mode from an instability."""
+        direct, norm = self._pencil.direct, self._pencil.scale.norm
+        count = direct.count_roughly(shift, norm, precision if shift > np.sqrt(_CLEAR) * norm else np.float64)
+        if count is None:
+            raise NotApplicableError
+        return count

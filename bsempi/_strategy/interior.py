@@ -1,78 +1,82 @@
-"""Interior eigenpairs of a stored Ω, by shift and invert: at the energy, and again past each gap."""
+"""Interior eigenpairs of a stored Ω, by shift and invert. The shift starts at the energy, and moves up as needed."""
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import replace
 
-from .._blocks.block import Block
-from .._methods.near_shift import NearShift, block_size
-from .._methods.request import Eigenpairs, Reason, Request, Solver
-from .._methods.run import Run
-from .._methods.tolerance import Tolerance
+from .._methods.davidson.algorithm import davidson_near_shift
+from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request
+from .._methods.run import Checkpoint, Run
+from .._methods.tolerance import distinctly_below
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
-from .._pencil.residuals import Residuals, evaluate
-from .facts import facts_of
-from .from_below import FromBelow, threshold
+from .._preconditioners.factor import Factor
+from .deflation import judged_anew
 from .gaps import Gaps
-from .plan import few_below, suits_interior
+from .locked_pairs import LockedPairs
+from .plan import INTERIOR_WINDOW, interior_block
 
 _OFFSET = 1e-4  # of σ from the energy, relative, because that is often an eigenvalue
-_MOST_MOVES = 4  # of σ that find nothing
+_MOST_EMPTY_SHIFTS = 4
+_LARGEST_PARTNER = 10  # times the norm, which is a root mean square: about the most curvature that a mode's partner has
+_LOOSEST = 1e-9  # tolerance, so that each Ritz value is on the right side of the energy and of later shifts
+_MARGIN = 0.5  # of the tolerance, because joining the pairs of several shifts mixes their residuals
+_FOUND = 1e-9  # the residual up to which a stalled pair is an eigenpair, and no ghost
 
 
-_LARGEST = 10  # times the norm, which is a root mean square: about the most that a mode's partner can have
-
-
-def above(find: Solver) -> Solver:
-    def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        facts, energy, few = facts_of(pencil), threshold(pencil, request), few_below(request)
-        below, climb = facts.states_below(energy - pencil.shift), FromBelow(find, pencil, request, run, energy)
-        may_jump = request.automatic and suits_interior(facts, request)
-        found = None if may_jump and below > few else climb.run(below, few if may_jump else pencil.remaining)
-        found = found or interior(pencil, request, run, energy) or climb.run(max(below, few), pencil.remaining)
-        assert found is not None
-        return found
-
-    return solve
-
-
-def interior(pencil: Pencil, request: Request, run: Run, energy: float) -> Eigenpairs | None:
-    """None where Ω may be unstable, or the eigenvalues above the energy are too few or do not show themselves."""
-    if not pencil.direct.is_definite(min(energy, energy**2 / (_LARGEST * pencil.scale.norm)), pencil.scale.norm):
-        return None
+def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """It does not apply where Ω may be unstable, or where the wanted pairs do not show themselves at any shift."""
     run.stages.append("shift-invert")
-    gaps, start = Gaps(pencil, energy, block_size(pencil, request)), energy
-    found = _near(pencil, request, run, start, None)
-    for _ in range(request.count + _MOST_MOVES):
-        if found.reason is Reason.STAGNATED or len(found.Z) == request.count:
+    energy, norm = request.threshold(pencil), pencil.scale.norm
+    # A mode of curvature −c whose partner has the curvature s has the energy √(−cs).
+    if not pencil.direct.is_definite(min(energy, energy**2 / (_LARGEST_PARTNER * norm)), norm):
+        raise NotApplicableError
+    locked, gaps = LockedPairs(pencil, request.count, 0), Gaps(pencil, energy, interior_block(request), run.poll)
+    edge: float | None = gaps.next_edge(pencil.deflated_values) if (pencil.deflated_values > energy).any() else energy
+    found, shifts, empty_shifts = Eigenpairs.none(pencil), 0, 0
+    while edge is not None:
+        found, shifts = _near(locked, request, run, edge), shifts + 1
+        if found.interrupted:
+            return locked.unfinished(request, found)
+        locked.lock(found.Z, found.residuals, found.residuals.normalized)
+        if locked.count == request.count:
+            locked.unlock(distinctly_below(found.residuals.theta.max(), locked.residuals.theta, pencil.scale))
+        if locked.count == request.count:
             break
-        if (edge := gaps.next_edge(found.residuals.theta, start)) is None:
-            return None
-        request, kept = replace(request, start=None), found.residuals.theta < edge
-        known = Residuals(*(values[kept] for values in found.residuals))
-        found = _joined(pencil, request, found.Z.chosen(kept), _near(pencil, request, run, start := edge, known))
-    return None if found.reason is Reason.STAGNATED or len(found.Z) < request.count else found
-
-
-def _near(pencil: Pencil, request: Request, run: Run, energy: float, known: Residuals | None) -> Eigenpairs:
-    """As many of the pairs that are still wanted as lie near this energy."""
-    for single in (True, False)[pencil.omega.kind == "sparse" :]:
-        run.renew_budget()
-        factor = pencil.direct.factorize_inside(energy * (1 + _OFFSET), pencil.scale.norm, single=single)
-        found = NearShift(pencil, request, run, energy, factor, known).run()
-        if found.reason is not Reason.STAGNATED:
-            break
-        request = replace(request, start=found.Z)
-    return found
-
-
-def _joined(pencil: Pencil, request: Request, known: Block, found: Eigenpairs) -> Eigenpairs:
-    if not len(known):
-        return found
-    Z = pencil.space.join(known, found.Z)
-    if not found.interrupted and (ritz := rayleigh_ritz(Z, pencil.omega.apply(Z), len(Z))):
+        if (empty_shifts := empty_shifts + (not found.Z)) > _MOST_EMPTY_SHIFTS:
+            raise NotApplicableError
+        edge = gaps.next_edge(locked.rest().deflated_values)
+    Z = locked.vectors
+    if shifts > 1 and len(Z) and (ritz := rayleigh_ritz(Z, pencil.omega.apply(Z), len(Z))):
         Z = Z.combine(ritz.Z)
-    residuals = evaluate(pencil, Z)
-    reason = found.reason if found.interrupted else Tolerance(pencil, request).verdict(residuals)
-    return replace(found, Z=Z, residuals=residuals, reason=reason)
+    if shifts == 1 and len(Z) == request.count and not len(pencil.deflated):
+        return replace(found, complete=True)
+    return judged_anew(pencil, request, replace(found, Z=Z, complete=True))
+
+
+def _near(locked: LockedPairs, request: Request, run: Run, edge: float) -> Eigenpairs:
+    """As many of the pairs that are still wanted as lie near this energy. The first factor is in single precision."""
+    rest, count = locked.rest(), min(request.count - locked.count, INTERIOR_WINDOW)
+    rest = replace(rest, projected=len(rest.deflated) > 0)
+    above = request.above if edge == request.threshold(rest) else edge - rest.shift
+    part = replace(request, count=count, above=above, tol=min(request.tol, _LOOSEST), guard=False)
+    part = replace(part, block_size=interior_block(request), margin=_MARGIN * request.margin)
+    part = replace(part, start=(request.start and request.start[locked.count :]) or None)
+
+    def saved(own: Checkpoint) -> Checkpoint:
+        return Checkpoint.restart(rest.space.join(locked.vectors, own.vectors[:count]))
+
+    for single in (True, False)[rest.omega.kind == "sparse" :]:
+        with closing(rest.direct.factorize_inside(edge * (1 + _OFFSET), rest.scale.norm, single=single)) as inverse:
+            part = replace(part, preconditioner=Factor("shifted-factor", inverse))
+            found = davidson_near_shift(rest, part, run.inner(locked.among_all, saved))
+        theta, residuals, _ = found.residuals
+        if found.interrupted:
+            return found
+        if theta.min() <= edge or residuals.max() > max(_FOUND, rest.scale.rounding(theta).max() / rest.scale.norm):
+            if len(theta) == 1:
+                return Eigenpairs.none(rest)  # nothing is near
+        elif found.complete and found.reason is not Reason.STAGNATED:
+            return found
+    raise NotApplicableError

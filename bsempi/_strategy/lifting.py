@@ -17,9 +17,10 @@ from .._operators.operator import Operator
 
 
 class Lifted(Operator):
-    def __init__(self, shifted: Operator, plain: Operator, modes: Block, strength: float) -> None:
-        """`shifted` lends its diagonal, which is definite."""
-        super().__init__(plain.space, shifted.diagonal)
+    """Ω + τ(JN)(JN)ᵀ, for the zero modes N."""
+
+    def __init__(self, plain: Operator, modes: Block, strength: float) -> None:
+        super().__init__(plain.space)
         self._plain, self.costly, self.may_be_copied = plain, plain.costly, plain.may_be_copied
         N = modes.copy()
         by_svqb(N, [], indefinite=False)

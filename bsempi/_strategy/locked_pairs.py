@@ -8,7 +8,9 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._kernels.stacks import Array
-from .._methods.run import Iteration
+from .._methods.request import Eigenpairs, Request
+from .._methods.run import Iteration, Run
+from .._methods.starting_vectors import unstarted
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
 
@@ -38,7 +40,8 @@ class LockedPairs:
     def rest(self) -> Pencil:
         """The pencil without the locked pairs."""
         values = np.concatenate([self._pencil.deflated_values, self.residuals.theta])
-        return replace(self._pencil, deflated=self._block[: len(values)], deflated_values=values)
+        error = float(self.residuals.normalized.max(initial=self._pencil.deflated_error))
+        return replace(self._pencil, deflated=self._block[: len(values)], deflated_values=values, deflated_error=error)
 
     def lock(self, Z: Block, residuals: Residuals, reported: Array, spare: Block | None = None) -> None:
         free = self._block[self._given + self.count :]
@@ -53,6 +56,14 @@ class LockedPairs:
         kept = np.flatnonzero(~mask)
         self.vectors.keep(kept)
         self.residuals, self._reported, self._spare = self.residuals.chosen(kept), self._reported[kept], 0
+
+    def unfinished(self, request: Request, found: Eigenpairs) -> Eigenpairs:
+        """The answer after an interruption. Random vectors stand for the pairs that were not reached."""
+        self.lock(found.Z, found.residuals, found.residuals.normalized)
+        if left := self._wanted - self.count:
+            rest = unstarted(self.rest(), replace(request, count=left), Run(0))
+            self.lock(rest.Z, rest.residuals, rest.residuals.normalized)
+        return replace(found, Z=self.vectors, residuals=self.residuals, complete=False)
 
     def among_all(self, record: Iteration) -> Iteration:
         """A window's iteration, after the locked pairs and before NaN for those that are not yet reached."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._methods.davidson.algorithm import davidson
-from .._methods.dense import dense
+from .._methods.dense import dense, whole_space
 from .._methods.lanczos import lanczos
 from .._methods.lobpcg.algorithm import Lobpcg
 from .._methods.lobpcg.inner_product import VARIANTS
@@ -38,7 +38,7 @@ def in_one_block(method: str, k: int) -> Solver:
         space = pencil.space
         pencil.comm.require_memory(_BLOCKS * 16.0 * k * space.rows.local, f"a block of {k} pairs at n = {space.n}")
         if k > largest_block(pencil.remaining):
-            return _whole_space(pencil, request, run)
+            return at_once(pencil, request, run)
         if method in VARIANTS:
             return by_lobpcg(method, k)(pencil, request, run)
         try:
@@ -47,7 +47,7 @@ def in_one_block(method: str, k: int) -> Solver:
             request = replace(request, start=run.start_from(request.start))
             return by_lobpcg("adaptive", _finishing_block(pencil, request, k))(pencil, request, run)
         if found.crowded and _dense_is_cheaper(pencil, k):
-            return _whole_space(pencil, request, run)
+            return at_once(pencil, request, run)
         return finished(pencil, request, run, found, k)
 
     return solve
@@ -104,7 +104,7 @@ def _growing(variant: str, k: int, pencil: Pencil, request: Request, run: Run) -
         request, k = replace(request, start=found.Z), 2 * k
         if _dense_is_cheaper(pencil, k):
             break
-    return _whole_space(pencil, request, run)
+    return at_once(pencil, request, run)
 
 
 def _in_block(pencil: Pencil, request: Request, k: int, may_grow: bool = True) -> Request:
@@ -121,7 +121,8 @@ def _dense_is_cheaper(pencil: Pencil, k: int) -> bool:
     return dense_in_iterations(facts_of(pencil), k) < _CROWDED_ITERATIONS
 
 
-def _whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def at_once(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """Without iterations. Where Ω may not be copied, this is only reached when few pairs are left to find."""
     if request.hints is not None:
         raise FillsSpaceError
-    return dense(pencil, request, run)
+    return (dense if pencil.omega.may_be_copied or request.method == "dense" else whole_space)(pencil, request, run)

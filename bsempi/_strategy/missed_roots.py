@@ -1,4 +1,4 @@
-"""Searching for a root that lies below the pairs that were found, but is not among them."""
+"""Making sure that no root lies below the pairs that were found, without being among them."""
 
 from __future__ import annotations
 
@@ -7,67 +7,86 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._blocks.block import Block
-from .._kernels.stacks import Array
 from .._methods.davidson.algorithm import davidson
 from .._methods.lobpcg.inner_product import VARIANTS
 from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request, Solver
 from .._methods.run import Checkpoint, Run
 from .._methods.tolerance import Tolerance, distinctly_below
 from .._pencil.pencil import Pencil
-from .lowest import _growing, by_lobpcg
+from .._pencil.residuals import Residuals
+from .deflation import despite_rough_deflation
+from .lowest import by_lobpcg
 
 _SEARCH_BLOCK, _SEARCH_ITERATIONS = 4, 200
+_SPARE_ROUNDS = 4  # beyond one for each pair, which would replace them all
 
 
 class Search(NamedTuple):
-    missed: float | None
-    """An upper bound for an eigenvalue that is missing."""
-    finished: bool
+    """The outcome of a search for a missed root."""
+
+    lowest: Eigenpairs | None
+    """The lowest pair that is orthogonal to the known ones, as far as it was computed. None if there is none."""
+    missed: bool
+    """That pair lies below the highest known one."""
 
 
-def with_no_root_missed(solver: Solver) -> Solver:
-    """A given start can lie in an invariant subspace that lacks a lower root, and then converges at once."""
+def with_no_root_missed(method: str, solver: Solver) -> Solver:
+    """Where a solver cannot vouch for its answer, roots below it are searched for and added, until none is left.
+
+    That is so after a given start, which converges at once if it spans an invariant subspace that lacks a lower root.
+    """
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        found = solver(pencil, request, run)
-        usable = Tolerance(pencil, request).met(found.residuals) or found.reason is Reason.FLOOR
-        if found.complete or found.reason is Reason.STOPPED or not usable:
-            return found
-        search = search_below(pencil, request, run, found.Z, found.residuals.theta)
-        if search.missed is not None:
+        tolerance, found = Tolerance(pencil, request), solver(pencil, request, run)
+        if not request.guard:
+            return replace(found, complete=not found.interrupted)
+        for _ in range(request.count + _SPARE_ROUNDS):
+            usable = tolerance.met(found.residuals) or found.reason is Reason.FLOOR
+            if found.complete or found.reason is Reason.STOPPED or not usable:
+                break
+            lowest, missed = search_below(pencil, request, run, found.Z, found.residuals)
+            if run.stopped_by is not None:
+                return replace(found, reason=Reason.STOPPED)
+            if lowest is None or not missed:
+                unfinished = lowest is not None and lowest.reason is Reason.ITERATION_LIMIT
+                caveat = "a search for lower roots did not finish" * unfinished
+                return replace(found, reason=tolerance.verdict(found.residuals), complete=True, caveat=caveat)
             pencil.comm.profile.counts["missed_roots"] += 1
             run.renew_budget()
-            variant = request.method if request.method in VARIANTS else "adaptive"
-            found = by_lobpcg(variant, request.block(pencil.remaining))(pencil, replace(request, start=None), run)
-        return replace(
-            found, complete=True, caveat="" if search.finished else "a search for lower roots did not finish"
-        )
+            again = by_lobpcg(method if method in VARIANTS else "adaptive", request.block(pencil.remaining))
+            found = again(pencil, replace(request, start=pencil.space.join(lowest.Z, found.Z)), run)
+        return found
 
-    return solve
+    return despite_rough_deflation(solve)
 
 
-def search_below(pencil: Pencil, request: Request, run: Run, Z: Block, theta: Array) -> Search:
-    rest = pencil.deflating(Z, theta)
+def independent_request(request: Request) -> Request:
+    """For the lowest pair, from a start that owes nothing to the diagonal or to a model, which may hide a root."""
+    loose = replace(request, count=1, tol=1.0, criterion="normalized", margin=1.0)  # so only resolved as any pair is
+    return replace(loose, up_to=None, block_size=None, start=None, hints=None, blind=True)
+
+
+def lies_below(value: float, known: Residuals, pencil: Pencil) -> bool:
+    """Whether it is lower than the highest known eigenvalue by more than their errors. If not, it is another copy."""
+    return bool(distinctly_below(value + known.error_bounds(pencil.scale).max(), known.theta.max(), pencil.scale))
+
+
+def search_below(pencil: Pencil, request: Request, run: Run, Z: Block, known: Residuals) -> Search:
+    """It stops as soon as a Ritz value falls below the known ones, because Ritz values are upper bounds."""
+    rest = replace(pencil.deflating(Z, known), projected=True)
     if rest.remaining == 0:
-        return Search(None, True)
-    search = replace(
-        request, count=1, block_size=_SEARCH_BLOCK, tol=1.0, criterion="normalized", seed=request.seed + 1, margin=1.0
-    )
-    search = replace(search, start=None, hints=None)
-
-    def is_lower(value: float) -> bool:
-        return bool(distinctly_below(value, theta.max(), pencil.scale))
-
-    limit = max(run.limit, _SEARCH_ITERATIONS)
+        return Search(None, False)
     aside = run.aside(
-        limit, lambda: Checkpoint.restart(Z), lambda record: is_lower(record.eigenvalues[0] + pencil.shift)
+        max(run.limit, _SEARCH_ITERATIONS),
+        lambda: Checkpoint.restart(Z),
+        until=lambda record: lies_below(record.eigenvalues[0] + pencil.shift, known, pencil),
     )
-    found = None
-    if request.automatic and pencil.omega.costly:
+    search, found = replace(independent_request(request), block_size=_SEARCH_BLOCK), None
+    if (request.automatic or request.method == "gd") and pencil.omega.costly:
         with suppress(NotApplicableError):
             found = davidson(rest, search, aside)
     if found is None or found.stalled:
-        found = _growing("omega-ihl", _SEARCH_BLOCK, rest, search, aside)
+        aside.renew_budget()
+        found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, aside)
     pencil.comm.profile.counts["search_iterations"] += aside.iterations
-    lowest = float(found.residuals.theta[0])
-    return Search(lowest if is_lower(lowest) else None, found.reason is not Reason.ITERATION_LIMIT)
+    return Search(found, lies_below(float(found.residuals.theta[0]), known, pencil))

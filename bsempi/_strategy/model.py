@@ -14,13 +14,18 @@ _MODES_PER_PAIR, _FURTHER_MODES = 1.5, 10  # beyond these, the rest of the model
 _TOLERANCE, _ITERATIONS = 1e-3, 30  # a model is no nearer to the problem than that
 
 
-def with_model(find: Solver, solver: Solver) -> Solver:
-    """A model that is not definite, as it may be near an instability of the problem, gives way to `auto`."""
+def with_model(find: Solver, solver: Solver, further: int = 0) -> Solver:
+    """A model that is not definite, as it may be near an instability of the problem, gives way to `auto`.
+
+    The solver will look for so many `further` pairs than are requested.
+    """
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         if (model := request.model) is None:
             return solver(pencil, request, run)
-        count = min(model.remaining, int(_MODES_PER_PAIR * (len(pencil.deflated) + request.count)) + _FURTHER_MODES)
+        count = min(
+            model.remaining, int(_MODES_PER_PAIR * (len(pencil.deflated) + request.count + further)) + _FURTHER_MODES
+        )
         model = replace(model, both_momenta=True)
         rough = Request(count, _TOLERANCE, "relative", seed=request.seed, rough=True)
         try:

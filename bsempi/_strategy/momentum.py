@@ -7,15 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._blocks.block import Block
-from .._errors import TooFewError
 from .._methods.request import Eigenpairs, Request, Solver
 from .._methods.run import Run
 from .._methods.tolerance import Tolerance
 from .._operators.pairing import given_halves, paired_halves
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
-from .._pencil.residuals import evaluate
-from .from_below import too_few
+from .deflation import judged_anew
 
 _OURS = 0.4  # of a direction's norm. Only a level that is cut at the top has shares between 0 and 1
 _MARGIN = 1 / 3  # of the tolerance: parting a level that k and −k share mixes and scales its residuals
@@ -27,26 +25,21 @@ def first_count(nev: int) -> int:
 
 
 def of_one_momentum(find: Solver) -> Solver:
-    return lambda pencil, request, run: _solve(find, pencil, request, run)
+    """It asks for more states of both momenta until enough of them belong to k."""
 
-
-def _solve(find: Solver, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    nev, count, most, start = request.count, first_count(request.count), pencil.remaining, request.start
-    while True:
-        both = replace(request.for_count(count := min(count, most)), tol=_MARGIN * request.tol, start=start)
-        try:
+    def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+        nev, count, start = request.count, first_count(request.count), request.start
+        while True:
+            count = min(count, pencil.remaining)
+            both = replace(request.for_count(count), tol=_MARGIN * request.tol, start=start)
             found = find(replace(pencil, both_momenta=True), both, run.showing_last(nev))
-        except TooFewError as error:
-            if (most := min(vars(error)["count"], count - 1)) < nev:
-                raise too_few(request, most) from None
-            continue
-        Z = _part_of_k(found.Z)
-        if len(Z) >= nev or found.interrupted:
-            return _lowest(pencil, request, run, found, Z)
-        if count == most:
-            raise too_few(request, len(Z))
-        lacking, start = nev - len(Z), found.Z
-        count += max(first_count(lacking), min(count, count * lacking // (len(Z) + 1)))
+            Z = _part_of_k(found.Z) if len(found.Z) else found.Z
+            if len(Z) >= nev or found.interrupted or len(found.Z) < count or count == pencil.remaining:
+                return _lowest(pencil, request, run, found, Z)
+            lacking, start = nev - len(Z), found.Z
+            count += max(first_count(lacking), min(count, count * lacking // (len(Z) + 1)))
+
+    return solve
 
 
 def _part_of_k(Z: Block) -> Block:
@@ -60,15 +53,15 @@ def _part_of_k(Z: Block) -> Block:
 
 
 def _lowest(pencil: Pencil, request: Request, run: Run, found: Eigenpairs, Z: Block) -> Eigenpairs:
-    space, tolerance = pencil.space, Tolerance(pencil, request)
-    Z = space.join(Z, _purified(space.random(max(0, request.count - len(Z)), request.seed).resonant()))
-    ritz = rayleigh_ritz(Z, pencil.omega.apply(Z), request.count)
-    Z = _purified(Z.combine(ritz.Z)) if ritz else Z[: request.count].copy()
-    residuals = evaluate(pencil, Z)
-    run.report(tolerance.record(run.next_iteration, residuals))
-    reason = found.reason if found.interrupted else tolerance.verdict(residuals)
-    complete = found.complete and not found.interrupted
-    return replace(found, Z=Z, residuals=residuals, reason=reason, complete=complete, below=None)
+    space = pencil.space
+    if found.interrupted:
+        Z = space.join(Z, _purified(space.random(max(0, request.count - len(Z)), request.seed).resonant()))
+    count = min(request.count, len(Z))
+    ritz = rayleigh_ritz(Z, pencil.omega.apply(Z), count) if count else None
+    Z, following = (_purified(Z.combine(ritz.Z)), ritz.following) if ritz else (Z[:count].copy(), np.inf)
+    found = judged_anew(pencil, request, replace(found, Z=Z, below=None, following=following))
+    run.report(Tolerance(pencil, request).record(run.next_iteration, found.residuals))
+    return replace(found, complete=found.complete and not found.interrupted)
 
 
 def _purified(Z: Block) -> Block:

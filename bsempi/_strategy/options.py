@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._pencil.pencil import Pencil
 from .._preconditioners.selection import BY_NAME, is_external
 
 DEFAULT_TOLERANCE = 1e-14
-ENERGIES = ("above",)
+ENERGIES = ("above", "up_to")
 CHOICES = {
     "method": ("adaptive", "cihl", "omega-ihl", "c", "lanczos", "slepc", "dense", "gd", "auto", "default"),
     "preconditioner": tuple(BY_NAME),
@@ -45,16 +46,19 @@ class Options:
     slepc_variant: str = "shao"
     options_prefix: str | None = "bse_"
     above: float | None = None
+    up_to: float | None = None
     accept_rounding: bool = False
     """Accept the residual that a single-precision operator allows, even where that is above the tolerance."""
 
     def checked(self, available: int) -> Options:
         """With names in their plain spelling. `available` is the number of eigenpairs that there are."""
-        if self.nev is None:
-            raise InputError("nev, the number of eigenpairs, is missing")
+        if (self.nev is None) == (self.up_to is None):
+            if self.nev is None:
+                raise InputError("nev, the number of eigenpairs, is missing. Give it, or give an energy in up_to")
+            raise InputError("give either nev or up_to, not both. up_to finds every eigenvalue up to that energy")
         changes: dict[str, Any] = {}
         for name, least in _LEAST.items():
-            if name != "block_size" or self.block_size is not None:
+            if name not in ("nev", "block_size") or getattr(self, name) is not None:
                 changes[name] = integer(getattr(self, name), name, least)
         for name, choices in CHOICES.items():
             if name != "preconditioner" or not is_external(self.preconditioner):
@@ -62,18 +66,23 @@ class Options:
                 changes[name] = choice("none" if value is None else value, choices, name)
         changes["tol"] = DEFAULT_TOLERANCE if self.tol is None else positive(self.tol, "tol")
         changes["above"] = None if self.above is None else positive(self.above, "above")
-        if self.nev > available:
+        if self.up_to is not None:
+            changes["up_to"] = positive(self.up_to, "up_to")
+            if changes["up_to"] <= (changes["above"] or 0.0):
+                raise InputError(f"up_to = {self.up_to:g} must be higher than above = {self.above:g}")
+        elif self.nev > available:
             raise InputError(
                 f"nev = {self.nev} is more than the {available} positive eigenvalues that there are to find"
             )
-        if self.block_size is not None and self.block_size < self.nev:
+        if self.block_size is not None and self.block_size < (self.nev or 1):
             raise InputError(f"block_size = {self.block_size} is less than nev = {self.nev}")
         return replace(self, tamm_dancoff=bool(self.tamm_dancoff), **changes)
 
     def request(self, start: Block | None = None, model: Pencil | None = None) -> Request:
         """What the solvers are asked for. `model` stands in for the preconditioner."""
         shared = {name: value for name, value in vars(self).items() if name not in _NOT_IN_A_REQUEST}
-        return Request(self.nev, start=start, preconditioner=model or self.preconditioner, **shared)
+        count = self.nev or sys.maxsize  # a range has no limit
+        return Request(count, start=start, preconditioner=model or self.preconditioner, **shared)
 
     def plain(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _NOT_REPORTED}
@@ -100,7 +109,11 @@ def from_text(name: str, text: str, label: str) -> Any:
         return choice(text or "true", (*_TRUE, *_FALSE), label) in _TRUE
     try:
         return (
-            int(text) if name in _LEAST else float(text.lower().replace("d", "e")) if name in ("tol", "above") else text
+            int(text)
+            if name in _LEAST
+            else float(text.lower().replace("d", "e"))
+            if name in ("tol", *ENERGIES)
+            else text
         )
     except ValueError:
         raise InputError(f"{label} needs a number, not {text!r}") from None

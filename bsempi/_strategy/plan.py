@@ -8,11 +8,10 @@ from enum import Enum
 
 import numpy as np
 
-from .._direct import eigenvectors
-from .._methods.davidson.algorithm import capacity
+from .._direct import all_states, eigenvectors
+from .._methods.davidson.algorithm import INTERIOR_CAPACITY, capacity
 from .._methods.lanczos import basis_size
 from .._methods.lobpcg.inner_product import VARIANTS
-from .._methods.near_shift import CAPACITY, LEAST_BLOCK
 from .._methods.request import Request
 from .._methods.run import Checkpoint
 from .._preconditioners.automatic import flops_of_iteration
@@ -39,15 +38,23 @@ FORMED_COPIES = 3  # of a formed matrix: itself, its single-precision copy, and 
 
 _FEW_PER_PAIR, _FEW_AT_LEAST = 2, 24  # states below an energy that are cheaper to find than to pass
 _ROUNDS = 3  # solves that a zero mode costs
+INTERIOR_WINDOW = 32  # the most pairs for one shift
+_LEAST_INTERIOR_BLOCK = 16  # pairs, which outnumber the copies of a crystal's levels
+_INTERIOR_ITERATIONS, _INTERIOR_BASIS = 30, 2  # for each shift, with a small problem as of so many blocks of LOBPCG
+FIRST_BATCH = 32  # the most pairs that are sought in a range before its states are counted
+LOCK_MARGIN = 0.25  # of the tolerance: the errors of locked vectors add up in the residuals of later ones
 
 
 class Route(Enum):
     """The strategy that a plan starts with."""
 
     LOWEST = "lowest"
+    DIRECT = "direct"
     FORMING = "forming"
-    ABOVE = "above"
+    RANGE = "range"
     ONE_MOMENTUM = "one momentum"
+    INTERIOR = "interior"
+    FROM_BELOW = "from below"
 
 
 @dataclass(frozen=True)
@@ -59,14 +66,22 @@ class Plan:
     block_size: int = 0
     window: int | None = None
     """The pairs of a window that moves up the spectrum, or None for one block."""
+    below: int = 0
+    """The states that are expected below the energy."""
+    most_below: int | None = None
+    """With more of them than this, the plan should be made again."""
 
 
 def plan(facts: Facts, request: Request, checkpoint: Checkpoint | None = None) -> Plan:
     """A pure function of its arguments."""
+    if (facts.general or request.above or request.up_to is not None) and _direct_is_best(facts, request):
+        return Plan(Route.DIRECT)
+    if request.up_to is not None:
+        return Plan(Route.FORMING if _forming_pays_for(facts, request, _in_range(facts, request)) else Route.RANGE)
     if facts.general:
-        return Plan(Route.ONE_MOMENTUM)
+        return Plan(Route.FORMING if _forming_pays_for(facts, request, 2 * request.count) else Route.ONE_MOMENTUM)
     if request.above is not None:
-        return Plan(Route.FORMING if _forming_pays_above(facts, request) else Route.ABOVE)
+        return _above(facts, request)
     if checkpoint is not None:
         return _continuing(facts, request, checkpoint)
     if request.automatic and request.start is None and _forming_pays(facts, request, request.count):
@@ -74,7 +89,11 @@ def plan(facts: Facts, request: Request, checkpoint: Checkpoint | None = None) -
     method = _best_method(facts, request) if request.automatic else request.method
     if request.block_size is not None:
         return Plan(Route.LOWEST, method, request.block(facts.remaining))
-    return Plan(Route.LOWEST, method, block_size(method, request.count, facts.remaining), _window(request, method))
+    window = _window(request, method)
+    return Plan(Route.LOWEST, method, block_size(method, window or request.count, facts.remaining), window)
+
+
+# The lowest states.
 
 
 def _continuing(facts: Facts, request: Request, checkpoint: Checkpoint) -> Plan:
@@ -87,12 +106,11 @@ def _continuing(facts: Facts, request: Request, checkpoint: Checkpoint) -> Plan:
 
 def _best_method(facts: Facts, request: Request) -> str:
     count, k = request.count, request.block(facts.remaining)
-    ours_to_precondition = request.automatic_preconditioner or request.model is not None
-    unconstrained = request.method == "auto" or (ours_to_precondition and request.start is None)
+    unconstrained = request.method == "auto" or (request.automatic_preconditioner and request.start is None)
     if facts.storage != "shell" and _dense_fits(facts, k) and unconstrained and _prefers_dense(facts, request):
         return "dense"
     basis = facts.pair_bytes * basis_size(min(count, _MOST_IN_ONE_BLOCK["lanczos"])) * facts.n / facts.ranks
-    sparse = facts.storage == "sparse" and unconstrained and basis < facts.spare_memory()
+    sparse = facts.storage == "sparse" and facts.exact and unconstrained and basis < facts.spare_memory()
     if sparse and facts.needs_factor(k) and facts.factor_fits(False):
         return "lanczos"
     k = request.block_size or block_size("gd", min(count, _MOST_IN_ONE_BLOCK["gd"]), facts.remaining)
@@ -146,15 +164,23 @@ def dense_in_iterations(facts: Facts, k: int) -> float:
     """How many iterations with a block of k pairs cost as much as the dense method. Infinite where it does not fit."""
     if not _dense_fits(facts, k):
         return np.inf
+    return eigenvectors.flops(facts.n, facts.real, k, facts.deflated) / _iteration_flops(facts, k)
+
+
+def _iteration_flops(facts: Facts, k: int) -> float:
+    """On one rank, for a block of k pairs."""
     product = flops_of_iteration(facts.entries, facts.n, facts.real, k) / facts.ranks
-    iteration = product + eigenvectors.flops(3 * k, facts.real) + _OVERHEAD_FLOPS
-    return eigenvectors.flops(facts.n, facts.real, k, facts.deflated) / iteration
+    return product + eigenvectors.flops(3 * k, facts.real) + _OVERHEAD_FLOPS
 
 
 def _forming_pays(facts: Facts, request: Request, count: int) -> bool:
     """Forming takes n products. Only a preconditioner of ours, or a model, has a known cost to set beside that."""
     by_model = request.model is not None
-    if request.rough or not (facts.costly and facts.copyable) or not (by_model or request.automatic_preconditioner):
+    if (
+        request.rough
+        or not (facts.costly and facts.copyable and facts.exact)
+        or not (by_model or request.automatic_preconditioner)
+    ):
         return False
     digits = -np.log10(np.clip(request.tol, facts.noise, 1e-5))
     directions = _DIRECTIONS + _DIRECTIONS_PER_DIGIT * digits
@@ -163,19 +189,81 @@ def _forming_pays(facts: Facts, request: Request, count: int) -> bool:
     return 8 * FORMED_COPIES * facts.entries / facts.ranks <= facts.spare_memory() and count * directions >= facts.n
 
 
-def few_below(request: Request) -> int:
-    return max(_FEW_PER_PAIR * request.count, _FEW_AT_LEAST)
+# States above or up to an energy, and general problems.
 
 
-def suits_interior(facts: Facts, request: Request) -> bool:
-    k = max(request.block(facts.remaining), LEAST_BLOCK)
-    return (CAPACITY + 2) * k <= facts.remaining and facts.factor_fits(True)
+def _above(facts: Facts, request: Request) -> Plan:
+    """A few states below the energy are found and set aside. Many are passed by a factor, where one is allowed."""
+    below, few = _below(facts, request), max(_FEW_PER_PAIR * request.count, _FEW_AT_LEAST)
+    if _forming_pays_for(facts, request, request.count):
+        return Plan(Route.FORMING)
+    may_pass = _leaves_us_the_choice(request) and facts.copyable
+    if may_pass and below > few and _suits_interior(facts, request):
+        return Plan(
+            Route.INTERIOR if facts.storage != "shell" else Route.FROM_BELOW if facts.costly else Route.FORMING,
+            below=below,
+            most_below=2 * below,
+        )
+    return Plan(Route.FROM_BELOW, below=below, most_below=max(few, 2 * below) if may_pass else None)
 
 
-def _forming_pays_above(facts: Facts, request: Request) -> bool:
-    if facts.storage != "shell" or not request.automatic:
+def _below(facts: Facts, request: Request) -> int:
+    return max(facts.seen_below, facts.states_below(request.above)) if request.above else 0
+
+
+def _in_range(facts: Facts, request: Request) -> int:
+    """The wanted states, as far as the diagonal tells."""
+    return (
+        request.count if request.up_to is None else max(0, facts.states_below(request.up_to) - _below(facts, request))
+    )
+
+
+def first_batch(facts: Facts, request: Request) -> int:
+    """More than `FIRST_BATCH` says that the states are worth counting."""
+    return min(_in_range(facts, request) + _FREE_PAIRS, FIRST_BATCH + 1)
+
+
+def _leaves_us_the_choice(request: Request) -> bool:
+    """A named method or a preconditioner of the user's is honoured, even where another way would be faster."""
+    a_factor = isinstance(request.preconditioner, str) and request.preconditioner in ("factor", "shifted-factor")
+    return request.automatic and (request.automatic_preconditioner or a_factor)
+
+
+def interior_block(request: Request) -> int:
+    return max(request.for_count(min(request.count, INTERIOR_WINDOW)).block(np.iinfo(int).max), _LEAST_INTERIOR_BLOCK)
+
+
+def _suits_interior(facts: Facts, request: Request) -> bool:
+    fits_in_space = (INTERIOR_CAPACITY + 2) * interior_block(request) + request.count <= facts.remaining
+    return fits_in_space and Route.INTERIOR.value not in facts.failed and facts.factor_fits(True)
+
+
+def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
+    """Whether iterating on a shell for so many states, and for those below them, would take more than n products."""
+    if facts.storage != "shell" or not _leaves_us_the_choice(request):
         return False
-    below = facts.states_below(request.above or 0.0)
-    if below > few_below(request) and not facts.costly:  # an operator of our own, whose products are cheap
-        return suits_interior(facts, request)
-    return _forming_pays(facts, replace(request, start=None), _ROUNDS * request.count + below)
+    states = _ROUNDS * count + _below(facts, request) * (1 + facts.general) if request.above else count
+    return _forming_pays(facts, replace(request, preconditioner="auto"), states)
+
+
+def _direct_is_best(facts: Facts, request: Request) -> bool:
+    """Whether LAPACK finds all states sooner than an iteration finds the wanted ones, or is all that is left."""
+    n = facts.n // (1 + facts.general)
+    if Route.DIRECT.value in facts.failed or request.method == "dense":
+        return Route.DIRECT.value not in facts.failed
+    if facts.storage == "shell" or not (request.automatic and request.automatic_preconditioner and facts.copyable):
+        return False
+    if all_states.memory(n, facts.real) > facts.spare_memory():
+        return False
+    count = max(1, _in_range(facts, request)) * (1 + facts.general)
+    if not request.above and request.up_to is None:
+        both = request.for_count(min(facts.remaining, count + 2))
+        return request.block_size is None and (
+            both.block(facts.n) > largest_block(facts.remaining) or _prefers_dense(facts, both)
+        )
+    both = replace(request, count=count, block_size=None)
+    if Route.INTERIOR.value in facts.failed or (_below(facts, request) > n / 4 and not _suits_interior(facts, both)):
+        return True
+    iterations = _INTERIOR_ITERATIONS * math.ceil(count / INTERIOR_WINDOW)
+    iterating = iterations * _iteration_flops(facts, _INTERIOR_BASIS * interior_block(both))
+    return request.block_size is None and eigenvectors.flops(n, facts.real) < iterating

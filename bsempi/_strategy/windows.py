@@ -10,26 +10,22 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from .._methods.dense import dense
 from .._methods.request import Eigenpairs, Request, Solver
 from .._methods.run import Checkpoint, Run
 from .._methods.tolerance import Tolerance, distinctly_below
 from .._pencil.pencil import Pencil
 from .._preconditioners.selection import select_preconditioner
 from .locked_pairs import LockedPairs
-from .lowest import FillsSpaceError, in_one_block
+from .lowest import FillsSpaceError, at_once, in_one_block
 from .missed_roots import with_no_root_missed
-from .plan import block_size, largest_block
-
-LOCK_MARGIN = 0.25  # of the tolerance: the errors of the locked vectors add up in the residuals of later ones
-_SEED_STEP = 1000
+from .plan import LOCK_MARGIN, block_size, largest_block
 
 
 def in_windows(method: str, size: int) -> Solver:
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         locked = LockedPairs(pencil, request.count, block_size(method, size, pencil.remaining) - size)
         checkpoint = _resumed(run, locked) if run.checkpoint else None
-        preconditioner, ending, complete, caveat = None, None, True, ""
+        preconditioner = None
         while (left := request.count - locked.count) > 0:
             rest = locked.rest()
             count = math.ceil(left / math.ceil(left / size))  # equal windows, so that the last has new vectors too
@@ -45,30 +41,25 @@ def in_windows(method: str, size: int) -> Solver:
             part = replace(
                 request,
                 count=count,
-                seed=request.seed + _SEED_STEP * locked.count,
+                guard=request.guard and count == left,  # a root that an earlier window misses shows in the last
                 margin=request.margin * (LOCK_MARGIN if count < left else 1.0),
                 start=(request.start and request.start[locked.count :][:k]) or None,
                 preconditioner=preconditioner or request.preconditioner,
                 hints=locked.spare,
             )
-            inner = _window_run(run, locked, size, checkpoint) if ending is None else Run(0)
+            inner, checkpoint = _window_run(run, locked, size, checkpoint), None
             try:
-                if ending is None:
-                    found = with_no_root_missed(in_one_block(method, k))(rest, part, inner)
-                else:  # a result has nev pairs, so the windows that were not reached give their starts
-                    found = in_one_block("adaptive", k)(rest, replace(part, block_size=k, start=None), inner)
+                found = with_no_root_missed(method, in_one_block(method, k))(rest, part, inner)
             except FillsSpaceError:
-                found = dense(rest, replace(part, count=left, block_size=None), inner)
-            complete, caveat = complete and found.complete and ending is None, caveat or found.caveat
-            checkpoint, ending = None, ending or (found.reason if found.interrupted else None)
+                found = at_once(rest, replace(part, count=left, block_size=None, hints=None), inner)
+            if found.interrupted:
+                return locked.unfinished(request, found)
             locked.lock(found.Z, found.residuals, Tolerance(rest, part).reported(found.residuals), found.spare)
             # Only up to the last window's top is it known that no root is missing.
-            if locked.count == request.count and ending is None:
+            if locked.count == request.count:
                 locked.unlock(distinctly_below(found.residuals.theta.max(), locked.residuals.theta, pencil.scale))
-        reason = ending or Tolerance(pencil, request).verdict(locked.residuals)
-        return replace(
-            found, Z=locked.vectors, residuals=locked.residuals, reason=reason, complete=complete, caveat=caveat
-        )
+        reason = Tolerance(pencil, request).verdict(locked.residuals)
+        return replace(found, Z=locked.vectors, residuals=locked.residuals, reason=reason)
 
     return solve
 
@@ -76,12 +67,13 @@ def in_windows(method: str, size: int) -> Solver:
 def _window_run(run: Run, locked: LockedPairs, size: int, checkpoint: Checkpoint | None) -> Run:
     """Its iterations are shown among all wanted pairs, and its checkpoints hold the locked ones too."""
 
+    start = checkpoint.notes["window"]["start"] if checkpoint else run.next_iteration
+
     def saved(own: Checkpoint) -> Checkpoint:
-        window = {"size": size, "start": run.iterations - inner.iterations, "locked": locked.as_table()}
+        window = {"size": size, "start": start, "locked": locked.as_table()}
         return replace(own, notes=own.notes | {"window": window}, locked=locked.vectors)
 
-    inner = run.inner(locked.among_all, saved, checkpoint)
-    return inner
+    return run.inner(locked.among_all, saved, checkpoint)
 
 
 def _resumed(run: Run, locked: LockedPairs) -> Checkpoint:

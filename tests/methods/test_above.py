@@ -7,12 +7,19 @@ from scipy import linalg, sparse
 import bsempi
 from bsempi._direct.interface import Direct
 from bsempi._jobs.verification import verify_stored
-from bsempi._methods import near_shift
+from bsempi._methods.davidson import targets
 from bsempi._parallel.communicator import Communicator
+from bsempi._strategy import plan
 from tests.support import hosts, jobs, matrices, reference
 
 pytestmark = pytest.mark.mpi
 storages = pytest.mark.parametrize("storage", ["dense", "sparse", "callback"])
+
+
+@pytest.fixture(autouse=True)
+def no_direct_route(monkeypatch):
+    """LAPACK would be chosen for problems this small. `test_ranges.py` covers that route."""
+    monkeypatch.setattr(plan, "_direct_is_best", lambda facts, request: False)
 
 
 def check(A, B, result, expected, tol=1.2e-14):
@@ -116,11 +123,11 @@ def test_the_wanted_states_lie_beyond_a_gap(real, storage, before_the_gap):
 @pytest.mark.case_sweep
 @pytest.mark.parametrize("copies", [1, 4])
 def test_wanted_states_that_are_too_far_for_one_shift(copies, monkeypatch):
-    monkeypatch.setattr(near_shift, "_NEAR", 1e-9)  # which only the nearest pairs meet
+    monkeypatch.setattr(targets, "_NEAR", 1e-9)  # which only the nearest pairs meet
     shifts, make = [], Direct.factorize_inside
     monkeypatch.setattr(Direct, "factorize_inside", lambda *args, **more: shifts.append(args[1]) or make(*args, **more))
-    values = np.concatenate([np.linspace(1, 2, 240), (2 + np.linspace(0.01, 2, 160 // copies) ** 2).repeat(copies)])
-    Q, angles = np.linalg.qr(np.random.default_rng(0).standard_normal((400, 400)))[0], np.linspace(0, 1, 400)
+    values = np.concatenate([np.linspace(1, 2, 240), (2 + np.linspace(0.01, 2, 200 // copies) ** 2).repeat(copies)])
+    Q, angles = np.linalg.qr(np.random.default_rng(0).standard_normal((440, 440)))[0], np.linspace(0, 1, 440)
     A, B = ((Q * values * function(angles)) @ Q.T for function in (np.cosh, np.sinh))
     result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 22, above=2.00001)
     check(A, B, result, values[240:262])
@@ -151,7 +158,7 @@ def test_bad_requests():
     for options, message in (
         ({"above": -1}, "positive number"),
         ({"above": reference.eigenvalues(A, B)[-3]}, "fewer than nev"),
-        ({"above": 1, "deflate": bsempi.solve(problem, 1)}, "cannot be combined"),
+        ({"up_to": 2.0}, "either nev or up_to"),
     ):
         with pytest.raises(bsempi.InputError, match=message):
             bsempi.solve(problem, 3, **options)

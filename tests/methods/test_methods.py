@@ -10,6 +10,7 @@ import bsempi
 from bsempi._methods.convergence import ConvergenceCurve
 from bsempi._methods.lobpcg.basis import Basis
 from bsempi._preconditioners.selection import BY_NAME
+from bsempi._problem.pencils import pencil_of
 from tests.support import hosts, matrices, reference
 from tests.support.hosts import both_fields
 from tests.support.methods import LOBPCG, all_methods
@@ -48,7 +49,7 @@ def test_each_preconditioner_converges_and_is_named(real, preconditioner):
 @pytest.mark.parametrize("preconditioner", ["diagonal", "block-diagonal", "cholesky", "factor"])
 def test_the_papers_preconditioners_are_the_stated_inverses(real, preconditioner):
     A, B = matrices.dominant(20, real=real, coupling=0.9)
-    pencil = bsempi.Problem.from_blocks(A, B)._pencil(1e-14, tamm_dancoff=False)
+    pencil = pencil_of(bsempi.Problem.from_blocks(A, B), 1e-14, tamm_dancoff=False)
     R = pencil.space.random(2, 0)
     before = np.hstack([pencil.space.sites.gather(half) for half in R.halves()]).T
     BY_NAME[preconditioner](pencil, 7, 7).apply(R, np.ones(2), np.arange(2))

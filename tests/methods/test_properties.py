@@ -1,5 +1,8 @@
 """Properties of random problems. `python -m benchmarks.robustness` runs many more."""
 
+import inspect
+from itertools import combinations
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -65,3 +68,16 @@ def test_symplectic_congruence_leaves_the_values(case):
 def test_large_problems_lose_no_root(seed):
     outcome = judge(random_problems.draw_large(seed + 10 * hosts.WORLD.size))
     assert outcome.verdict == "right", outcome.details
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_seeded_sample_of_all_options(seed):
+    outcome = judge(random_problems.draw(seed + 100 * hosts.WORLD.size))
+    assert outcome.verdict != "wrong", outcome.details
+
+
+def test_every_two_options_meet():
+    drawn = [set(random_problems.draw(seed).options) for seed in range(2000)]
+    assert all(any({*pair} <= options for options in drawn) for pair in combinations(random_problems.OPTIONS, 2))
+    chosen = {"problem", "nev", "tol", "method", "max_iterations", "raise_unconverged", "options_prefix"}
+    assert set(inspect.signature(bsempi.solve).parameters) - chosen <= set(random_problems.OPTIONS)

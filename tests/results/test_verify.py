@@ -67,3 +67,33 @@ def test_williamson_and_a_large_sparse_matrix(ordering):
     found = bsempi.verify(M, bsempi.williamson(M, 3, ordering=ordering))
     assert found.passed
     assert found.proof
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::bsempi.InstabilityWarning")
+@pytest.mark.parametrize("storage", ["dense", "callback"])
+def test_states_above_a_negative_root_pass(storage):
+    A = np.diag(np.linspace(1, 3, 200)) - 0.012
+    problem, values = hosts.problem(A, 0 * A, storage), np.linalg.eigvalsh(A)
+    result = bsempi.solve(problem, 4, tamm_dancoff=True, above=1e-3)
+    np.testing.assert_allclose(result.eigenvalues, values[1:5], rtol=1e-12)
+    assert values[0] < 0
+    assert bsempi.verify(problem, result)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("storage", ["dense", "callback"])
+def test_a_further_copy_of_the_top_level_is_not_missing(storage):
+    A = 2.5 * np.eye(200) - np.roll(np.eye(200), 1, 0) - np.roll(np.eye(200), -1, 0)
+    values, X = np.linalg.eigh(A)  # one level, and then pairs
+    X = X + 5e-5 * np.random.default_rng(0).normal(size=X.shape) / np.sqrt(200)
+    problem = hosts.problem(A, 0 * A, storage)
+    assert bsempi.verify(problem, (values[:4], X[:, :4], 0 * X[:, :4]), tol=1e-4)
+    assert not bsempi.verify(problem, (values[1:5], X[:, 1:5], 0 * X[:, :4]), tol=1e-4).complete
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::bsempi.StructureWarning")
+def test_a_result_of_a_repaired_matrix_passes():
+    triangle = np.tril(matrices.real_form(*matrices.dominant(40, real=True)))
+    assert bsempi.verify(triangle, bsempi.williamson(triangle, 3, repair=True))

@@ -115,7 +115,7 @@ def test_a_bad_database_option_is_named(petsc_options):
 def test_each_ending_has_its_reason():
     A, B = matrices.dominant(80, real=True)
     problem = Problem.from_blocks(A, B)
-    rough = bsempi.solve(problem, 3, tol=1e-6)
+    rough = tuple(half + 1e-4 * np.sin(np.arange(80))[:, None] for half in bsempi.solve(problem, 3).gather())
     endings = {
         bsempi.Reason.CONVERGED: {},
         bsempi.Reason.FLOOR: {"tol": 1e-17},

@@ -73,6 +73,8 @@ def solve(keywords: dict[str, Any]) -> tuple[int, str]:
 
 
 class EpsSolve:
+    """One call of EPSSolve in a SLEPc host, from recognizing its matrix to handing back the pairs."""
+
     def __init__(self, request: Request, mat: Any) -> None:
         self.request, self.mat = request, mat
         target = {"magnitude": 0.0, "lowest": -np.inf, "target": request.target}[request.order]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, OutOfMemoryError
 from ..._operators.probing import measure
 from ..._operators.products import MatProduct
 from ..._operators.rows import is_stored
@@ -34,8 +34,13 @@ def recognize(mat: Any, form: str, tol: float) -> Recognized:
         try:
             return _measured(_problem(mat, form, ordering), mat, form, tol)
         except InputError as error:
-            complaints.append(str(error).split(". ")[0])
+            complaints.append(_first_sentence(error))
     raise InputError(complaints[0])
+
+
+def _first_sentence(error: InputError) -> str:
+    """The advice that follows it names options of `Problem`, which a compiled host does not have."""
+    return str(error).partition(". ")[0]
 
 
 def _problem(mat: Any, form: str, ordering: str) -> Problem:
@@ -46,10 +51,8 @@ def _problem(mat: Any, form: str, ordering: str) -> Problem:
 
     try:
         return made(copy=True)
-    except InputError as error:
-        if "memory is free" not in str(error):
-            raise
-    return made(copy=False)
+    except OutOfMemoryError:
+        return made(copy=False)
 
 
 def _measured(problem: Problem, mat: Any, form: str, tol: float) -> Recognized:

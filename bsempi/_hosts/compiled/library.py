@@ -87,6 +87,8 @@ def _answer(request: Request, operator: Callable[[LibrarySolve], Operator]) -> t
 
 
 class LibrarySolve:
+    """One call of the plain C library, on the arrays or the callback of the host."""
+
     def __init__(self, request: Request, comm: Communicator) -> None:
         self.request, self.comm = request, comm
         with comm.together():

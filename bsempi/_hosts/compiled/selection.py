@@ -13,6 +13,8 @@ _SLACK = 1e-6  # relative: a target that is this far above a state is at it
 
 @dataclass(frozen=True)
 class Selection:
+    """Which eigenvalues a SLEPc host has asked for, and in what order it expects them."""
+
     form: str
     """"BSE", of which SLEPc stores the positive half, "NHEP" or "HEP"."""
     nev: int

@@ -17,9 +17,40 @@ from .tdscf import TOLERANCE
 
 
 def solve_bse(bse: Any, multi: str = "s", nroot: int | None = None, *, e_min: float = 0.0, **options: Any) -> Result:
-    """In place of `bse.kernel(multi)` for a `pyscf.gw.bse.BSE`. Fills in `exci`, `X_vec` and `Y_vec`.
+    """Solve PySCF's GW-BSE problem in place of `bse.kernel(multi)`, and fill in `exci`, `X_vec` and `Y_vec`.
 
-    `multi` is "s" (singlet), "t" (triplet) or "u" (unrestricted). `e_min` is the lowest energy that is wanted.
+    Parameters
+    ----------
+    bse : pyscf.gw.bse.BSE
+        It holds the quasiparticle energies and the fitted integrals.
+    multi : str
+        "s" for singlets, "t" for triplets, or "u" for an unrestricted reference.
+    nroot : int, optional
+        The number of states, by default `bse.nroot`.
+    e_min : float
+        Only states above this energy are returned.
+    **options
+        Those of `bsempi.solve`.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError, NotDefiniteError, NotConvergedError
+        As for `bsempi.solve`.
+
+    Examples
+    --------
+    >>> import bsempi.pyscf
+    >>> from pyscf import gto, scf
+    >>> mean_field = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", basis="6-31g", verbose=0)).run()
+    >>> from pyscf.gw import bse, gw_ac
+    >>> gw = gw_ac.GWAC(mean_field)
+    >>> _ = gw.kernel()
+    >>> len(bsempi.pyscf.solve_bse(bse.BSE(gw), "s", nroot=2).eigenvalues)
+    2
     """
     if not all(hasattr(bse, name) for name in ("Lpq", "nocc", "mo_energy", "nspin", "TDA")):
         raise InputError(f"expected a pyscf.gw.bse.BSE object, not {type(bse).__name__}")

@@ -14,9 +14,28 @@ from .tdscf import fill
 
 
 def attach(td: Any, **options: Any) -> Any:
-    """Makes `td.kernel()` ours, also in the scanners, gradients and optimizers that are then made of it. Returns `td`.
+    """Make `td.kernel()` use bsempi, also in the scanners, gradients and optimizers that are later made from `td`.
 
-    `options` are those of `bsempi.solve`, and come before `td.conv_tol` and `td.max_cycle`.
+    Parameters
+    ----------
+    td : a PySCF TDHF, TDDFT or TDA object
+        It is changed in place, and returned.
+    **options
+        Those of `bsempi.solve`. They take precedence over `td.conv_tol` and `td.max_cycle`.
+
+    Raises
+    ------
+    InputError
+        If `td` is of a kind that bsempi cannot solve.
+
+    Examples
+    --------
+    >>> import bsempi.pyscf
+    >>> from pyscf import gto, scf
+    >>> mean_field = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", basis="6-31g", verbose=0)).run()
+    >>> energies, amplitudes = bsempi.pyscf.attach(mean_field.TDHF()).kernel(nstates=2)
+    >>> len(energies)
+    2
     """
     from pyscf import lib
 
@@ -26,6 +45,8 @@ def attach(td: Any, **options: Any) -> Any:
 
 
 class Attached:
+    """The mixin that replaces the `kernel` method of a PySCF object."""
+
     __name_mixin__ = "Bsempi"
     _keys: ClassVar[set[str]] = set()
 

@@ -47,6 +47,8 @@ def family_of(td: Any) -> str:
 
 
 class Response:
+    """The products with A and B that a PySCF object provides, with its orbital energy differences."""
+
     def __init__(self, td: Any, kshift: int = 0) -> None:
         self._td, self.family = td, family_of(td)
         self._module, field = importlib.import_module(f"pyscf.{self.family}"), td._scf

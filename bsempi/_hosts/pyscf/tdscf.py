@@ -19,10 +19,35 @@ _LEVEL = 1e-8  # hartree; closer states are one level, even at the tightest tole
 
 
 def solve(td: Any, nstates: int | None = None, **options: Any) -> Result:
-    """In place of `td.kernel()`. Fills in `td.e`, `td.xy` and `td.converged`.
+    """Solve a PySCF response problem in place of `td.kernel()`, and fill in `td.e`, `td.xy` and `td.converged`.
 
-    The options are those of `bsempi.solve`. As in PySCF, there are no more states than excitations, and roots up to
-    `td.positive_eig_threshold` are passed over. With k-points the result is that of the last `kshift`.
+    Parameters
+    ----------
+    td : a PySCF TDHF, TDDFT or TDA object
+        As in PySCF, roots up to `td.positive_eig_threshold` are left out.
+    nstates : int, optional
+        The number of states, by default `td.nstates`. No more are returned than there are excitations.
+    **options
+        Those of `bsempi.solve`.
+
+    Returns
+    -------
+    Result
+        With k-points it is the result of the last `kshift`.
+
+    Raises
+    ------
+    InputError, NotDefiniteError, NotConvergedError
+        As for `bsempi.solve`.
+
+    Examples
+    --------
+    >>> import bsempi.pyscf
+    >>> from pyscf import gto, scf
+    >>> mean_field = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 0.74", basis="6-31g", verbose=0)).run()
+    >>> td = mean_field.TDHF()
+    >>> bsempi.pyscf.solve(td, nstates=2).converged, len(td.e)
+    (True, 2)
     """
     wanted = options.pop("nev", getattr(td, "nstates", None)) if nstates is None else nstates
     return fill(td, wanted, {"tol": TOLERANCE} | options, keep_negative=True)

@@ -1,10 +1,11 @@
-"""Generalized Davidson with a locally optimal restart (GD+k).
+"""Generalized Davidson with a locally optimal restart (GD+k), for the lowest states and for interior ones.
 
 It is LOBPCG that keeps its old directions until the basis is full, and so needs fewer of them.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,14 @@ from ..convergence import ConvergenceCurve
 from ..locking import SoftLocking
 from ..request import Eigenpairs, NotApplicableError, Request
 from ..run import Checkpoint, Run
-from ..starting_vectors import default_start
 from ..tolerance import Tolerance
 from .basis import Basis, SharedBasis
 from .stopping import DavidsonStopping
+from .targets import Lowest, NearShift
 
 _CAPACITY_PER_PAIR, _USUAL_CAPACITY = 8, 160  # pairs in the basis: for each of the block, and at least
 _LEAST_CAPACITY = 7  # for each of the block: what a restart keeps, and the next directions
+INTERIOR_CAPACITY = 10  # the same where pairs on both sides of an energy are kept
 _LOCKED = 0.85  # of the goal; a pair that wakes again costs less than a margin for all would
 
 
@@ -38,73 +40,73 @@ def capacity(k: int, in_space: int, in_memory: float) -> int | None:
 
 
 def davidson(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """The lowest pairs."""
     run.stages.append("gd")
     k, in_memory = request.block(pencil.remaining), pencil.direct.spare_memory / (16 * pencil.space.rows.counts.max())
     if (pairs := capacity(k, pencil.remaining - len(pencil.deflated), in_memory)) is None:
         raise NotApplicableError
-    return Davidson(pencil, request, run, k, pairs).iterate()
+    return Davidson(pencil, request, run, Lowest, pairs).iterate()
+
+
+def davidson_near_shift(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """Those of the wanted pairs that lie near `request.above`. The preconditioner must be a factor at that energy."""
+    if (pairs := INTERIOR_CAPACITY * request.block(pencil.remaining)) > pencil.remaining:
+        raise NotApplicableError
+    return Davidson(pencil, request, run, NearShift, pairs).iterate()
 
 
 class Davidson:
+    """One run. `iterate` is the algorithm, and its target says which Ritz pairs make up the block."""
+
     def iterate(self) -> Eigenpairs:
-        basis, stopping = self.basis, self.stopping
-        if not basis.rayleigh_ritz():
+        basis, target, stopping = self.basis, self.target, self.stopping
+        if not basis.rayleigh_ritz(target.ritz_pairs):
             raise NotApplicableError
         while not stopping.done(R := self.residuals(), "Omega", self.notes):
-            active = self.locking.active(R, waiting=np.zeros(self.nev, bool))
+            active = self.locking.active(R, waiting=np.zeros(self.tolerance.nev, bool))
             with self.pencil.comm.profile.phase("preconditioner"):
                 self.preconditioner.review(Progress(stopping.iterations_left, self.curve.excess, R))
                 self.preconditioner.apply(W := basis.R.keep(active), R.theta, active)
                 self.pencil.deflate(W)
             W = basis.directions_from(W, active)
-            if basis.size + len(W) > len(basis.V):
-                basis.restart()
+            basis.make_room(len(W))
             basis.remember(active)
             basis.extend(W)
-            if not basis.rayleigh_ritz():
+            target.prepare(basis, self.preconditioner)
+            if not basis.rayleigh_ritz(target.ritz_pairs):
                 break
-        return stopping.eigenpairs(self.preconditioner.name, self.complete)
+        return stopping.eigenpairs(self.preconditioner.name, self.cold and not len(target.ghosts))
 
-    def __init__(self, pencil: Pencil, request: Request, run: Run, k: int, pairs: int) -> None:
-        self.pencil, self.nev, tolerance = pencil, request.count, Tolerance(pencil, request, request.margin)
-        self.complete = request.start is None and k > request.count
-        self.basis = (SharedBasis if pencil.omega.on_resonant else Basis)(pencil, tolerance, k, pairs)
+    def __init__(self, pencil: Pencil, request: Request, run: Run, target: type[Lowest], pairs: int) -> None:
+        self.pencil, self.tolerance = pencil, Tolerance(pencil, request, iterating=True)
+        self.target = target(pencil, request, self.tolerance)
+        k, shared = self.target.block_size, target.shares_basis and pencil.omega.on_resonant is not None
+        self.cold = (request.start is None or target is NearShift) and k > request.count
+        self.basis = (SharedBasis if shared else Basis)(pencil, self.tolerance, k, pairs, request.above is None)
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
-        self.curve = ConvergenceCurve(tolerance)
-        self.locking = SoftLocking(tolerance, self.curve, _LOCKED)
-        self.stopping = DavidsonStopping(self.basis, request, run, tolerance, self.curve)
+        self.curve = ConvergenceCurve(self.tolerance)
+        self.locking = SoftLocking(self.tolerance, self.curve, _LOCKED)
+        hopeless = partial(self.target.hopeless, self.curve)
+        self.stopping = DavidsonStopping(self.basis, request, run, self.tolerance, self.curve, hopeless)
         if run.checkpoint is None:
-            self.start(request, run, k)
+            self.target.start(self.basis, self.preconditioner)
         else:
             self.restore(run.resume())
 
-    def start(self, request: Request, run: Run, k: int) -> None:
-        """Given vectors are added to the default ones. Then nothing is lost if they are deficient."""
-        W = self.basis.R
-        default_start(self.pencil, request, self.preconditioner, W, 0)
-        self.pencil.deflate(W)
-        self.basis.extend(W.resonant() if self.basis.resonant else W)
-        if request.start is not None and len(given := request.start[:k].copy()):
-            self.pencil.deflate(given)
-            if self.basis.resonant:
-                X, Y = given.halves()
-                given = self.pencil.space.from_resonant(np.concatenate([X, Y.conj()]))
-            self.basis.extend(given)
-
     def residuals(self) -> Residuals:
         """From the carried products. Where those say that the work is done, a fresh product decides."""
-        carried = self.basis.residuals()
-        if not self.stopping.looks_done(carried):
+        carried = self.target.residuals(self.basis)
+        if not self.stopping.looks_done(carried) or len(self.target.ghosts):
             return carried
         return self.stopping.confirm() or self.basis.residuals()
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps beside V. Stored files fix these keys."""
-        notes = {"method": "gd", "guarded": self.complete, "curve": self.curve.state()}
+        notes = {"method": "gd", "guarded": self.cold, "curve": self.curve.state()}
         return notes | {"preconditioner": self.preconditioner.state()}
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        self.complete = checkpoint.notes["guarded"]
+        self.cold = checkpoint.notes["guarded"]
         self.curve.restore(checkpoint.notes["curve"])
         self.preconditioner.restore(checkpoint.notes["preconditioner"])
         self.basis.extend(checkpoint.basis[: len(self.basis.V)])

@@ -6,12 +6,14 @@ V − DC, with the deflated vectors D and their coefficients C in V: projecting 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._blocks.block import Block
 from ..._blocks.orthogonalization import Orthogonal, by_svqb
 from ..._kernels import resonant, stacks
-from ..._kernels.ritz import rayleigh_ritz, softest_direction
+from ..._kernels.ritz import softest_direction
 from ..._kernels.stacks import Array, Stack, columns_of, per_column, tr
 from ..._pencil.definiteness import refuse_if_soft
 from ..._pencil.pencil import Pencil
@@ -20,18 +22,20 @@ from ..tolerance import Tolerance
 
 _ORTHOGONAL = 1e-10  # the error that a projection may leave; later ones take V as orthonormal
 _SHARE = 0.5  # of a residual's length, from which its half in X or in Y gets a direction
-_THICK = 1.0  # further Ritz vectors that a restart keeps, for each of the block
+_NEGLIGIBLE = 1e-7  # of a deflated vector in the basis: with less, its error is felt by no residual
 _NO_Y = 1e-13  # of X: a Y this small is rounding, as without B
 _LARGE_Y = 0.1  # of X: a restart keeps the step of such a Y too
 _PLAIN_ERROR = 3e4  # times the noise: below such a goal the small eigenvectors need refining
 
 
 class Basis:
-    """Its pairs are general, and each direction costs a whole product."""
+    """The search space of Davidson, and its block of Ritz vectors Z. Each direction costs a whole product."""
 
     resonant = False
 
-    def __init__(self, pencil: Pencil, tolerance: Tolerance, block_size: int, capacity: int) -> None:
+    def __init__(self, pencil: Pencil, tolerance: Tolerance, block_size: int, capacity: int, definite: bool) -> None:
+        """Where Ω need not be `definite`, a vector without curvature is no error."""
+        self._definite = definite
         self.pencil, self.space, self.comm, self._tolerance = pencil, pencil.space, pencil.comm, tolerance
         self._omega, self._phase = pencil.omega, pencil.comm.profile.phase
         self.V, self.OV = (self.space.empty(capacity) for _ in range(2))
@@ -42,6 +46,8 @@ class Basis:
         sectors = self.space.sector_count
         self._G = self._K = self._ritz = self._previous = np.zeros((sectors, 0, 0))
         self._C = np.zeros((sectors, len(self.pencil.deflated) * self.space.width, 0))
+        self._OD: Block | None = None
+        """The products of the deflated vectors, where those are too rough to be taken as eigenvectors."""
 
     @property
     def span(self) -> Block:
@@ -59,13 +65,24 @@ class Basis:
             self.OV[: self.size].combine(y, out=OZ)
             if len(D):
                 Z.subtract(D, along := self._C @ y)
-                OZ.local -= self.pencil.image_of_deflated(along).local
+                OZ.local -= (self._OD.combine(along) if self._OD else self.pencil.image_of_deflated(along)).local
             R.assign_residuals(Z, OZ, self.theta)
+            self.pencil.project(R)
             squares, lengths, self._signed = self.comm.sum(R.dots(R), Z.dots(Z), R.signed_dots(R))
             self._signed /= np.maximum(squares, np.finfo(float).tiny)
             self._carried = Residuals.from_squares(self.theta, squares, lengths, self.pencil.scale)
-            check_curvature(self.pencil, Z, self._carried)
+            if self._definite:
+                check_curvature(self.pencil, Z, self._carried)
         self._refine = bool(self._tolerance.goals(self._carried).min() < _PLAIN_ERROR * self.pencil.scale.noise)
+        return self._carried
+
+    def reorder(self, order: Array) -> Residuals:
+        """Puts the pairs of the block in this order, and returns their residuals."""
+        for block in (self.Z, self.OZ, self.R):
+            block.local[:] = block.local[order]
+        columns = columns_of(order, self.space.sector_count)
+        self._ritz[:, :, : len(columns)] = self._ritz[:, :, columns]
+        self.theta, self._carried = self.theta[order], self._carried.chosen(order)
         return self._carried
 
     def _values(self) -> Array:
@@ -107,28 +124,55 @@ class Basis:
         self._G, self._K = stacks.mirror_lower(G, skew=False), stacks.mirror_lower(K, skew=True)
         self._C = np.concatenate([self._C[:, :, :old], stacks.skew_solve(overlap)], axis=2)
 
-    def rayleigh_ritz(self) -> bool:
+    def _projected_energies(self) -> Stack:
+        """The Ω Gram matrix of V − DC."""
+        G, C, D = self._G, self._C, self.pencil.deflated
+        if self._OD is None and self.pencil.projected and np.abs(C).max() > _NEGLIGIBLE:
+            self._OD = self.pencil.omega.apply(D)
+        if self._OD is None:
+            return G - tr(C) @ (self._values()[:, None] * C)
+        mixed, own = self.comm.sum(self._OD.gram(self.span), D.gram(self._OD))
+        half = tr(C) @ (mixed - own @ C / 2)
+        return G - half - tr(half)
+
+    def rayleigh_ritz(self, ritz_pairs: Callable[[Stack, Stack, bool, bool], tuple[Array, Stack] | None]) -> bool:
         """False where the projected Ω is not positive definite, and no vector shows that of Ω itself."""
         G, K, C = self._G, self._K, self._C
         with self._phase("rayleigh_ritz"):
             if C.size:
-                G, K = G - tr(C) @ (self._values()[:, None] * C), K - tr(C) @ stacks.skew_left(C[::-1])
-            found = self.comm.agreed(_ritz_pairs, G, K, len(self.Z), self._refine, self.resonant)
+                G, K = self._projected_energies(), K - tr(C) @ stacks.skew_left(C[::-1])
+            found = self.comm.agreed(ritz_pairs, G, K, self._refine, self.resonant)
         if found is None:
-            refuse_if_soft(self.pencil, self.span.combine(self.comm.agreed(softest_direction, self._G)))
+            if self._definite:
+                refuse_if_soft(self.pencil, self.span.combine(self.comm.agreed(softest_direction, self._G)))
             return False
         self.theta, self._ritz = found
         return True
 
-    def restart(self) -> None:
-        """Shrinks V to the Ritz vectors and the ones before them."""
-        previous = np.pad(self._previous, ((0, 0), (0, self._ritz.shape[1] - self._previous.shape[1]), (0, 0)))
+    def make_room(self, pairs: int) -> None:
+        """Restarts if V cannot take so many more. It keeps the Ritz vectors, and those of the step before."""
+        if self.size + pairs > len(self.V):
+            self._shrink(self._padded(self._ritz), self._padded(self._previous))
+
+    def keep_only(self, pairs: Array) -> None:
+        """Restarts on these Ritz vectors of the block."""
+        ritz = self._padded(self._ritz[:, :, columns_of(pairs, self.space.sector_count)])
+        self._shrink(ritz, ritz[:, :, :0])
+        self._previous = self._ritz[:, :, :0]
+
+    def _padded(self, coefficients: Stack) -> Stack:
+        """With zeros for the directions that were added since."""
+        return np.pad(coefficients, ((0, 0), (0, self.size * self.space.width - coefficients.shape[1]), (0, 0)))
+
+    def _shrink(self, ritz: Stack, previous: Stack) -> None:
         with self._phase("update"):
-            T = self.comm.agreed(self._kept, self._ritz, previous, len(self.Z))
+            T = self.comm.agreed(self._kept, ritz, previous, len(self.Z))
             size, self.size = self.size, T.shape[2] // self.space.width
             for block in (self.V, self.OV):
                 block[:size].combine(T, out=block[: self.size])
-        self._ritz = tr(T) @ self._ritz
+        if not self._definite:  # shift and invert cancels much, and no other method could take over after a drift
+            self._omega.apply(self.span, self.OV[: self.size])
+        self._ritz, self._previous = tr(T) @ ritz, tr(T) @ previous
         self._measure(0)
 
     @staticmethod
@@ -145,8 +189,8 @@ class SharedBasis(Basis):
 
     resonant = True
 
-    def __init__(self, pencil: Pencil, tolerance: Tolerance, block_size: int, capacity: int) -> None:
-        super().__init__(pencil, tolerance, block_size, capacity)
+    def __init__(self, pencil: Pencil, tolerance: Tolerance, block_size: int, capacity: int, definite: bool) -> None:
+        super().__init__(pencil, tolerance, block_size, capacity, definite)
         self._omega = pencil.omega.on_resonant or pencil.omega
 
     def directions_from(self, W: Block, active: Array) -> Block:
@@ -163,14 +207,3 @@ class SharedBasis(Basis):
 def _above(y: Array, share: float, x: Array) -> Array:
     """The columns of y that are longer than this share of those of x."""
     return y[:, np.linalg.norm(y, axis=0) > share * np.linalg.norm(x, axis=0)]
-
-
-def _ritz_pairs(G: Stack, K: Stack, count: int, refine: bool, shared: bool) -> tuple[Array, Stack] | None:
-    """The lowest values, and the coefficients of their vectors and of the next ones that a restart keeps."""
-    if shared and not refine and (found := resonant.hermitian_ritz(G, K, count + int(_THICK * count))):
-        return found[0][:count], found[1]
-    ritz = rayleigh_ritz(G, K, count, refine=refine)
-    return ritz and (
-        ritz.theta,
-        np.concatenate([ritz.Z, ritz.rest[:, :, : int(_THICK * count) * stacks.width(G)]], axis=2),
-    )

@@ -10,6 +10,8 @@ _TOO_LATE, _TOO_EARLY = 20, 100
 
 
 class DavidsonStopping(Stopping):
+    """It also ends a run that would miss the iteration limit, or whose carried products have drifted."""
+
     _refuted = 0
     """How often fresh products have denied what the carried ones said."""
 
@@ -20,5 +22,6 @@ class DavidsonStopping(Stopping):
 
     def exhausted(self) -> bool:
         left = self.iterations_left
-        late = self._request.automatic and _TOO_LATE < left < _TOO_EARLY and self.too_slow(left)
-        return late or self._refuted > 1
+        lowest = self._request.above is None
+        late = lowest and self._request.automatic and _TOO_LATE < left < _TOO_EARLY and self.too_slow(left)
+        return late or self._refuted > 1 or super().exhausted()

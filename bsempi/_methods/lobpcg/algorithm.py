@@ -52,17 +52,17 @@ class Lobpcg:
             if ritz is not None:
                 basis.update(ritz)
             self.recovery.review(broke_down=ritz is None, iteration=self.run.next_iteration)
-        return self.stopping.eigenpairs(self.preconditioner.name, self.complete)
+        return self.stopping.eigenpairs(self.preconditioner.name, self.cold)
 
     def __init__(self, pencil: Pencil, request: Request, run: Run, method: str) -> None:
         variant, tolerance, k = (
             VARIANTS[method],
-            Tolerance(pencil, request, request.margin),
+            Tolerance(pencil, request, iterating=True),
             request.block(pencil.remaining),
         )
         run.stages.append(method)
         self.run, self.phase = run, pencil.comm.profile.phase
-        self.complete = request.start is None and k > request.count
+        self.cold = request.start is None and k > request.count
         self.basis = Basis(pencil, request, k, ihl=variant.ihl)
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(tolerance)
@@ -95,7 +95,7 @@ class Lobpcg:
         """What a checkpoint keeps beside [Z, P]. Stored files fix these keys."""
         return {
             "method": "lobpcg",
-            "guarded": self.complete,
+            "guarded": self.cold,
             "indefinite": self.inner_product.indefinite,
             "normalized": self.basis.indefinite,
             "judge": self.curve.state(),
@@ -104,7 +104,7 @@ class Lobpcg:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         notes = checkpoint.notes
-        self.complete = notes["guarded"]
+        self.cold = notes["guarded"]
         if not notes["indefinite"]:
             self.inner_product.fall_back()
         self.curve.restore(notes["judge"])

@@ -37,6 +37,8 @@ VARIANTS = {
 
 
 class InnerProduct:
+    """Whether LOBPCG now orthogonalizes with C_n or with Ω, and when it changes over."""
+
     def __init__(self, variant: Variant, orthogonalization: str, curve: ConvergenceCurve) -> None:
         self._variant, self._curve = variant, curve
         self._algorithm = "cgs2" if not variant.ihl and orthogonalization == "svqb" else orthogonalization

@@ -31,6 +31,8 @@ _STEP_GAIN = 100  # the most that one step takes off a residual
 
 
 class Precision:
+    """Whether LOBPCG now applies Ω in single or in double precision."""
+
     def __init__(self, tolerance: Tolerance, curve: ConvergenceCurve, single: Operator | None) -> None:
         """There is no `single` for a variant that cannot leave the C_n inner product: see `spoiled_by`."""
         self._tolerance, self._curve, self._single = tolerance, curve, single

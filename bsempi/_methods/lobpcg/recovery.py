@@ -12,6 +12,8 @@ _MOST_BREAKDOWNS = 3  # in a row; each is followed by a step from Z alone, with 
 
 
 class Recovery:
+    """What LOBPCG tries, in order, when its residuals stop falling."""
+
     def __init__(self, basis: Basis, inner_product: InnerProduct, precision: Precision) -> None:
         self._basis, self._inner_product, self._precision = basis, inner_product, precision
         self._refreshed, self._breakdowns = False, 0

@@ -1,0 +1,89 @@
+"""A result that says it has converged has no root missing, at any tolerance and from any start."""
+
+import numpy as np
+import pytest
+
+import bsempi
+from tests.support import families, hosts
+from tests.support.judge import problem_of
+
+pytestmark = pytest.mark.mpi
+
+
+def aggregate(n, seed, coupling=0.0):
+    return families.Collective.draw(np.random.default_rng(seed), n, coupling, gap=0.01)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+@pytest.mark.parametrize(("n", "method"), [(1000, "default"), (1000, "adaptive"), (20000, "default")])
+def test_a_collective_state_below_local_ones_is_found(n, method, tol):
+    for seed in range(4):
+        system = aggregate(n, seed, coupling=0.3 * (seed % 2))
+        result = bsempi.solve(problem_of(system, "callback"), 4, tol=tol, method=method, seed=seed)
+        np.testing.assert_allclose(result.eigenvalues, system.values[:4], atol=1e-3)
+
+
+def traps(system, count):
+    """The exact eigenvectors of the lowest traps, which leave the collective state out."""
+    sites = np.flatnonzero(system.u == 0)
+    sites = sites[np.argsort(system.d[sites])][:count]
+    X = np.zeros((system.n, count))
+    X[sites, np.arange(count)] = 1
+    return system.d[sites], X, 0 * X
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_start_without_the_lowest_root_gains_it(seed):
+    system = aggregate(1000, seed)
+    result = bsempi.solve(problem_of(system, "callback"), 5, tol=1e-5, seed=seed, initial=traps(system, 5)[1:])
+    np.testing.assert_allclose(result.eigenvalues, system.values[:5], atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [1000, 20000])
+def test_verify_behind_a_shell_finds_the_missing_root(n):
+    for seed in range(4):
+        system = aggregate(n, seed)
+        found = bsempi.verify(problem_of(system, "callback"), traps(system, 5), tol=1e-5)
+        assert not found.complete, found.message
+
+
+@pytest.mark.parametrize("storage", ["sparse", "callback"])
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, None])
+def test_a_chain_of_deflations_takes_every_copy_of_a_level(storage, tol):
+    system = families.magnet(7, 3, 0.3)
+    problem, pages = problem_of(system, storage), []
+    for _ in range(3):
+        pages.append(bsempi.solve(problem, 4, tol=tol, deflate=list(pages) or None))
+    values = np.concatenate([page.eigenvalues for page in pages])
+    np.testing.assert_allclose(values, system.values[:12], atol=1e-4)
+
+
+def test_rough_deflated_vectors_do_not_limit_the_next_pairs():
+    system = families.magnet(60, 1, 0.5, antiferromagnet=False)
+    problem = problem_of(system, "dense")
+    rough = bsempi.solve(problem, 3, tol=1e-7, method="adaptive")
+    result = bsempi.solve(problem, 2, tol=1e-10, method="adaptive", deflate=rough)
+    np.testing.assert_allclose(result.eigenvalues, system.values[3:5], rtol=1e-12)
+    X = result.gather()[0]
+    assert np.abs(system.A @ X - X * result.eigenvalues).max() < 1e-9
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "callback"])
+def test_pages_above_an_energy_lose_no_state(storage):
+    system = families.magnet(12, 2, 0.2)
+    problem, above, pages = problem_of(system, storage), 2.0, []
+    for _ in range(4):
+        pages.append(bsempi.solve(problem, 5, above=above, deflate=list(pages) or None))
+        assert bsempi.verify(problem, pages[-1])
+    values = np.concatenate([page.eigenvalues for page in pages])
+    np.testing.assert_allclose(values, system.values[system.values > above][:20], rtol=1e-11)
+    X, Y = map(np.hstack, zip(*(page.gather() for page in pages), strict=True))
+    np.testing.assert_allclose(X.T @ X - Y.T @ Y, np.eye(20), atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "dense"])
+def test_the_message_says_when_nev_cuts_a_level(method):
+    system = families.magnet(100, 1, 0.5, antiferromagnet=False)  # one level, and then pairs
+    problem = hosts.problem(system.A, system.B, "dense")
+    assert "more copies" in bsempi.solve(problem, 2, method=method).message
+    assert "more copies" not in bsempi.solve(problem, 3, method=method).message
