@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from enum import Enum
+from functools import partial
 
 from .._methods.dense import dense_range
 from .._methods.request import Eigenpairs, NotApplicableError, Request, Solver
@@ -21,13 +23,13 @@ from .ranges import up_to_an_energy
 from .windows import in_windows
 
 
-def find(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def find(pencil: Pencil, request: Request, run: Run, failed: frozenset[Enum] = frozenset()) -> Eigenpairs:
     """The solver for any request. The strategies call it again for the requests that they make.
 
     A route that finds the problem to be other than the plan took it for gives up, and the plan is made again with what
     was learned. The answer has fewer pairs than were asked for only where no more exist.
     """
-    facts = facts_of(pencil)
+    facts = replace(facts_of(pencil), failed=failed)
     if run.checkpoint and (
         facts.general or request.above or request.up_to or run.checkpoint.notes["method"] == RESTART
     ):
@@ -35,26 +37,32 @@ def find(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     with pencil.direct.stage():
         while True:
             chosen = plan(facts, request, run.checkpoint)
+            if chosen.route is Route.DIRECT and pencil.paired and not facts.general:
+                raise NotApplicableError  # LAPACK does better on the general problem itself, which has half the order
             try:
-                return solver_for(chosen)(pencil, request, run)
+                return solver_for(chosen, facts.failed)(pencil, request, run)
             except MoreBelowError as error:
                 facts = replace(facts, seen_below=error.count)
             except NotApplicableError:
-                if chosen.route not in (Route.DIRECT, Route.INTERIOR):
+                if (
+                    chosen.route not in (Route.DIRECT, Route.INTERIOR, Route.ONE_MOMENTUM)
+                    or chosen.route in facts.failed
+                ):
                     raise
-                facts = replace(facts, failed=facts.failed | {chosen.route.value})
+                facts = replace(facts, failed=facts.failed | {chosen.route})
 
 
-def solver_for(chosen: Plan) -> Solver:
+def solver_for(chosen: Plan, failed: frozenset[Enum]) -> Solver:
+    inner = partial(find, failed=failed)
     match chosen.route:
         case Route.DIRECT:
             return dense_range
         case Route.FORMING:
-            return as_matrix(find)
+            return as_matrix(inner)
         case Route.RANGE:
-            return up_to_an_energy(find)
+            return up_to_an_energy(inner)
         case Route.ONE_MOMENTUM:
-            return of_one_momentum(find)
+            return of_one_momentum(inner)
         case Route.INTERIOR:
             return by_shift_and_invert
         case Route.FROM_BELOW:

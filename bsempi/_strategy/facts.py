@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import cache
 
 from .._kernels.stacks import EPS
@@ -47,7 +48,7 @@ class Facts:
     """Factors and copies would be those of Ω itself, and not of an approximation."""
     seen_below: int = 0
     """The states below the energy that a solve has already met."""
-    failed: frozenset[str] = frozenset()
+    failed: frozenset[Enum] = frozenset()
     """The routes that have turned out not to apply."""
 
     def factor_fits(self, shifted: bool) -> bool:

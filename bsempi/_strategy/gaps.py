@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -25,12 +26,19 @@ class Gaps:
         """A search can take `few` eigenvalues at once."""
         self._pencil, self._energy, self._few, self._interrupted = pencil, energy, few, interrupted
         self._edge = energy
-        self._below: int | None = None
+
+    @cached_property
+    def _below(self) -> int:
+        return self._count(self._energy, np.float64)
+
+    def none_missing(self, known: Array, top: float) -> bool:
+        """Whether these are all the eigenvalues from the energy to the level `top`, which may have more copies."""
+        edge = top * (1 - _SAME)
+        return edge <= self._energy or self._unknown_below(edge, known[known > self._energy], np.float64) == 0
 
     def next_edge(self, known: Array) -> float | None:
         """Where to search on, once these eigenvalues are known. None if there are no others above the energy."""
         known = known[known > self._energy]
-        self._below = self._count(self._energy, np.float64) if self._below is None else self._below
         if self._below + len(known) >= self._pencil.space.n:
             return None
         top = float(known.max(initial=self._edge))
@@ -59,7 +67,6 @@ class Gaps:
         return low - _NARROW**2 * (low - bottom)  # clear of what single precision may have miscounted
 
     def _unknown_below(self, energy: float, known: Array, precision: type[np.floating]) -> int:
-        assert self._below is not None
         return self._count(energy, precision) - self._below - int((known < energy).sum())
 
     def _count(self, shift: float, precision: type[np.floating]) -> int:

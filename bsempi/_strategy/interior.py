@@ -5,6 +5,8 @@ from __future__ import annotations
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
 from .._methods.davidson.algorithm import davidson_near_shift
 from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request
 from .._methods.run import Checkpoint, Run
@@ -36,7 +38,7 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     edge: float | None = gaps.next_edge(pencil.deflated_values) if (pencil.deflated_values > energy).any() else energy
     found, shifts, empty_shifts = Eigenpairs.none(pencil), 0, 0
     while edge is not None:
-        found, shifts = _near(locked, request, run, edge), shifts + 1
+        found, shifts = _near(locked, request, run, gaps, edge), shifts + 1
         if found.interrupted:
             return locked.unfinished(request, found)
         locked.lock(found.Z, found.residuals, found.residuals.normalized)
@@ -55,7 +57,7 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     return judged_anew(pencil, request, replace(found, Z=Z, complete=True))
 
 
-def _near(locked: LockedPairs, request: Request, run: Run, edge: float) -> Eigenpairs:
+def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: float) -> Eigenpairs:
     """As many of the pairs that are still wanted as lie near this energy. The first factor is in single precision."""
     rest, count = locked.rest(), min(request.count - locked.count, INTERIOR_WINDOW)
     rest = replace(rest, projected=len(rest.deflated) > 0)
@@ -77,6 +79,8 @@ def _near(locked: LockedPairs, request: Request, run: Run, edge: float) -> Eigen
         if theta.min() <= edge or residuals.max() > max(_FOUND, rest.scale.rounding(theta).max() / rest.scale.norm):
             if len(theta) == 1:
                 return Eigenpairs.none(rest)  # nothing is near
-        elif found.complete and found.reason is not Reason.STAGNATED:
-            return found
+        elif found.reason is not Reason.STAGNATED and (
+            found.complete or gaps.none_missing(np.append(rest.deflated_values, theta), theta.max())
+        ):
+            return found  # where Ritz values that are no eigenvalues remain among them, the inertia has decided
     raise NotApplicableError

@@ -235,7 +235,7 @@ def interior_block(request: Request) -> int:
 
 def _suits_interior(facts: Facts, request: Request) -> bool:
     fits_in_space = (INTERIOR_CAPACITY + 2) * interior_block(request) + request.count <= facts.remaining
-    return fits_in_space and Route.INTERIOR.value not in facts.failed and facts.factor_fits(True)
+    return fits_in_space and Route.INTERIOR not in facts.failed and facts.factor_fits(True)
 
 
 def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
@@ -249,8 +249,8 @@ def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
 def _direct_is_best(facts: Facts, request: Request) -> bool:
     """Whether LAPACK finds all states sooner than an iteration finds the wanted ones, or is all that is left."""
     n = facts.n // (1 + facts.general)
-    if Route.DIRECT.value in facts.failed or request.method == "dense":
-        return Route.DIRECT.value not in facts.failed
+    if facts.failed & {Route.DIRECT, Route.ONE_MOMENTUM} or request.method == "dense":
+        return Route.DIRECT not in facts.failed
     if facts.storage == "shell" or not (request.automatic and request.automatic_preconditioner and facts.copyable):
         return False
     if all_states.memory(n, facts.real) > facts.spare_memory():
@@ -262,7 +262,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
             both.block(facts.n) > largest_block(facts.remaining) or _prefers_dense(facts, both)
         )
     both = replace(request, count=count, block_size=None)
-    if Route.INTERIOR.value in facts.failed or (_below(facts, request) > n / 4 and not _suits_interior(facts, both)):
+    if Route.INTERIOR in facts.failed or (_below(facts, request) > n / 4 and not _suits_interior(facts, both)):
         return True
     iterations = _INTERIOR_ITERATIONS * math.ceil(count / INTERIOR_WINDOW)
     iterating = iterations * _iteration_flops(facts, _INTERIOR_BASIS * interior_block(both))
