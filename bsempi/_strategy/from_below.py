@@ -71,13 +71,14 @@ class _Climb:
             survey = self._survey(count := min(count, everything), start)
             if survey.interrupted:
                 return self._unfinished(survey)
-            soft = softness(survey.Z, self._pencil.omega.apply(survey.Z), survey.residuals.theta) > _SOFT
+            soft = self._softness(survey) > _SOFT
             passed = int((soft | (survey.residuals.theta <= self._energy)).sum())
             if count == everything or (count - passed >= nev and not soft[-1]):
-                found = self._refine(survey, int(soft.sum()))
+                found = self._refine(survey, survey.Z.chosen(soft))
                 if len(found.Z) == nev or count == everything:
                     return found
-            below = passed if passed < count else max(2 * count, self._counted() if most is not None else 0)
+                count += count // 2
+            below = passed if passed < len(soft) else max(2 * count, self._counted() if most is not None else 0)
             if most is not None and below > most:
                 raise MoreBelowError(below)
             count, start = nev + max(count, below), None
@@ -106,16 +107,19 @@ class _Climb:
                     self._refuse(-curvature, error.direction, curvature)
                 self._stiffen(-4 * curvature)
 
-    def _refine(self, survey: Eigenpairs, soft: int) -> Eigenpairs:
+    def _refine(self, survey: Eigenpairs, modes: Block) -> Eigenpairs:
         """From the survey to the eigenpairs of Ω itself. It has fewer than were asked for if the survey had too few."""
         pencil, nev, found, best = self._pencil, self._request.count, survey, np.inf
         tol = min(float(self._tolerance.goals(survey.residuals)[-nev:].min()), _SURVEY_TOLERANCE)
-        modes = self._split(survey, soft)[0]
+        soft = len(modes)
         for _ in range(_MOST_ROUNDS):
             found = self._solve(self._exact(modes), len(found.Z), tol / (1 + bool(soft)), found.Z, guard=False)
             if found.interrupted:
                 return self._unfinished(found)
-            modes, others, values = self._split(found, soft)
+            shares = self._softness(found) if soft else np.zeros(len(found.Z))
+            if (shares > _SOFT / 2).sum() < soft and len(found.Z) < pencil.remaining:
+                return Eigenpairs.none(pencil)  # a mode was lifted above the others, and it may be a wanted one
+            modes, others, values = _split(found, shares, soft)
             instability, stable = self._judge(modes)
             answer = self._lowest(found, pencil.space.join(stable, others.chosen(values > self._energy)))
             excess = self._tolerance.excess(answer.residuals) if len(answer.Z) else 0.0
@@ -141,13 +145,8 @@ class _Climb:
         scale = self._pencil.scale
         return max(self._energy, float(np.sqrt(scale.rounding(np.zeros(1))[0] * scale.norm)))
 
-    def _split(self, found: Eigenpairs, soft: int) -> tuple[Block, Block, Array]:
-        """The softest pairs, and the others with their eigenvalues."""
-        Z, theta = found.Z, found.residuals.theta
-        chosen = np.zeros(len(Z), bool)
-        if soft:
-            chosen[np.argsort(-softness(Z, self._pencil.omega.apply(Z), theta), kind="stable")[:soft]] = True
-        return Z.chosen(chosen), Z.chosen(~chosen), theta[~chosen]
+    def _softness(self, found: Eigenpairs) -> Array:
+        return softness(found.Z, self._pencil.omega.apply(found.Z), found.residuals.theta)
 
     def _judge(self, modes: Block) -> tuple[float, Block]:
         """Their largest instability, and those of them that are soft, but lie above the energy."""
@@ -189,3 +188,10 @@ class _Climb:
             direction,
             curvature,
         ) from None
+
+
+def _split(found: Eigenpairs, shares: Array, soft: int) -> tuple[Block, Block, Array]:
+    """The `soft` pairs with the largest shares, and the others with their eigenvalues."""
+    chosen = np.zeros(len(shares), bool)
+    chosen[np.argsort(-shares, kind="stable")[:soft]] = True
+    return found.Z.chosen(chosen), found.Z.chosen(~chosen), found.residuals.theta[~chosen]

@@ -177,3 +177,11 @@ def test_a_job_stops_and_resumes(shared_path, above):
         assert (shared_path / "o/checkpoint.h5").exists() == bool(code)
     check(A, B, bsempi.load_result(shared_path / "o"), values[values > above * (1 + 1e-9)][:4])
     assert verify_stored(Communicator(), shared_path / "o", None).passed
+
+
+@pytest.mark.filterwarnings("ignore::bsempi.InstabilityWarning")
+def test_wanted_states_are_not_lost_with_negative_roots_that_above_allows():
+    values = np.concatenate([[-0.2, -0.1], np.linspace(0.22, 0.6, 10), np.linspace(0.9, 1.3, 88)])
+    problem = bsempi.Problem.from_blocks(np.diag(values))
+    result = bsempi.solve(problem, 2, above=0.25, tamm_dancoff=True, method="adaptive")
+    np.testing.assert_allclose(result.eigenvalues, values[3:5], rtol=1e-12)
