@@ -148,7 +148,7 @@ PARTS = {
     "memory": lambda full: full and alone("memory"),
     "crossovers": lambda full: full and launch("crossovers"),
     "paper": lambda full: launch("paper", *([] if full else ["--quick"])),
-    "robustness": lambda full: launch("robustness", "--count", 2000 if full else 50),
+    "robustness": lambda full: launch("robustness", "--count", 5000 if full else 50),
 }
 
 if __name__ == "__main__":

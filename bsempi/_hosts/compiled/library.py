@@ -206,7 +206,7 @@ class LibrarySolve:
 def _parsed(text: str) -> tuple[Options, dict[str, int]]:
     """The solver's options, and the library's own."""
     changes: dict[str, Any] = {}
-    known = [*(name for name in Options().plain() if name != "nev"), *_OWN_OPTIONS]
+    known = [*(name for name in Options().plain() if name not in ("nev", "up_to")), *_OWN_OPTIONS]
     for word in re.sub(r"\s*=\s*", "=", text).replace(",", " ").split():
         name, _, value = word.partition("=")
         if (name := name.lower().replace("-", "_")) not in known:
