@@ -139,6 +139,7 @@ PARTS = {
     "molecules": lambda full: launch("molecules", *([] if full else ["--quick"]), scalar="real"),
     "plugin": lambda full: launch("plugin", "start", "hbn48", *(["si2000", "crossovers"] if full else ["--quick"])),
     "many-pairs": many_pairs,
+    "shares": lambda full: launch("shares", *(["si2000", "hbn48"] if full else ["hbn24"])),
     "interior": lambda full: launch("interior", 48 if full else 30),
     "spectrum": spectrum,
     "limits": limits,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,33 +11,66 @@ from .._kernels import stacks
 from .._kernels.ritz import rayleigh_ritz, softest_direction
 from .._kernels.stacks import Stack, tr
 
-_WORK_ARRAYS, _PRODUCT_FORM_ARRAYS = 12, 3  # matrices of Ω's size that each decomposition holds at once
+_WORK_ARRAYS, _QUICK_ARRAYS, _PRODUCT_FORM_ARRAYS = 12, 4, 3  # matrices of Ω's size that each way holds at once
 _PRODUCT_FORM_FROM, _PRODUCT_FORM_SHARE = 300, 0.25  # it pays from this order on, for up to this share of the pairs
-_PRODUCT_FORM_FLOPS, _REAL_FLOPS, _COMPLEX_FLOPS = 8.0, 50.0, 250.0  # times n³, with the slow flops weighted
+# Times n³, with the slow flops weighted, for a real and for a complex problem.
+_REFINED_FLOPS, _QUICK_FLOPS = {True: 50.0, False: 250.0}, {True: 20.0, False: 60.0}
+_HERMITIAN_FLOPS, _PRODUCT_FORM_FLOPS = {True: 5.0, False: 15.0}, 8.0
 _SQUARED_SPREAD = 1e-6  # λ² below this share of the largest has lost too many digits
 
 
-def memory(n: int, split: bool, k: int, deflated: int = 0) -> float:
-    """The bytes that rank 0 needs for k pairs."""
-    arrays = _PRODUCT_FORM_ARRAYS if _suits_product_form(n, split, k, deflated) else _WORK_ARRAYS
-    return (16.0 if split else 32.0) * n**2 * arrays
+class Size(NamedTuple):
+    """What decides the way that the dense method takes, and its cost."""
+
+    n: int
+    real: bool
+    coupled: bool
+    k: int
+    """The wanted pairs, with some spare ones."""
+    deflated: int
+
+    @property
+    def suits_product_form(self) -> bool:
+        return (
+            self.real and self.n >= _PRODUCT_FORM_FROM and self.k < _PRODUCT_FORM_SHARE * self.n and not self.deflated
+        )
+
+    @property
+    def suits_quick_way(self) -> bool:
+        """Whether `well_conditioned` is tried first."""
+        return not self.deflated and not (self.coupled and self.suits_product_form)
+
+    @property
+    def most_memory(self) -> float:
+        """The bytes that rank 0 needs if Ω turns out to be ill conditioned."""
+        return self._bytes(_PRODUCT_FORM_ARRAYS if self.suits_product_form else _WORK_ARRAYS)
+
+    @property
+    def usual_memory(self) -> float:
+        return min(self.most_memory, self._bytes(_QUICK_ARRAYS)) if self.suits_quick_way else self.most_memory
+
+    def _bytes(self, arrays: float) -> float:
+        return (16.0 if self.real else 32.0) * self.n**2 * arrays
+
+    @property
+    def flops(self) -> float:
+        if self.suits_quick_way:
+            return (_QUICK_FLOPS if self.coupled else _HERMITIAN_FLOPS)[self.real] * float(self.n) ** 3
+        return _PRODUCT_FORM_FLOPS * float(self.n) ** 3 if self.suits_product_form else refined_flops(self.n, self.real)
 
 
-def flops(n: int, split: bool, k: int | None = None, deflated: int = 0) -> float:
-    """For k pairs, or for all of them."""
-    cheap = k is not None and _suits_product_form(n, split, k, deflated)
-    return (_PRODUCT_FORM_FLOPS if cheap else _REAL_FLOPS if split else _COMPLEX_FLOPS) * float(n) ** 3
+def refined_flops(n: int, real: bool) -> float:
+    """For all pairs of a problem of this order, with a step of refinement."""
+    return _REFINED_FLOPS[real] * float(n) ** 3
 
 
-def _suits_product_form(n: int, split: bool, k: int, deflated: int) -> bool:
-    return split and n >= _PRODUCT_FORM_FROM and k < _PRODUCT_FORM_SHARE * n and not deflated
-
-
-def lowest(matrices: list[Any], deflated: list[Any], count: int, k: int, refine: bool) -> tuple[float | None, Stack]:
+def lowest(
+    matrices: list[Any], deflated: list[Any], count: int, size: Size, refine: bool
+) -> tuple[float | None, Stack]:
     """The next eigenvalue after the `count` lowest, and their vectors. Or None, and a pair without curvature."""
     G = [matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in matrices]
-    cheap = refine and _suits_product_form(len(G[0]), len(G) == 2, k, deflated[0].size)
-    return (cheap and _by_product_form(G, count, k)) or _by_projection(np.stack(G), np.stack(deflated), count, refine)
+    cheaply = refine and size.suits_product_form and _by_product_form(G, count, size.k)
+    return cheaply or _by_projection(np.stack(G), np.stack(deflated), count, refine)
 
 
 def _by_projection(G: Stack, deflated: Stack, count: int, refine: bool) -> tuple[float | None, Stack]:

@@ -28,7 +28,9 @@ def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator |
     parts = [part.T for part in columns]
     for part in parts:
         Distributed("Ω", part, space.rows, hermitian=False).symmetrize(0)
-    return stored(space, parts)
+    matrix = stored(space, parts)
+    matrix.coupled = shell.coupled
+    return matrix
 
 
 def core(operator: Operator, sites: Array, unit: float) -> Array:

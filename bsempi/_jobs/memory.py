@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from .._direct import cost, parallel_ldl
@@ -21,7 +22,7 @@ def estimate(case: Case, ranks: int) -> dict[str, Any]:
     physics.settle(case.job, source := Source(case.job.problem))
     extent, options = source.extent, case.job.solver.for_checks.checked(source.extent.n)
     copied = (options.tamm_dancoff and not source.uncoupled) / (1 + extent.real)
-    found = forecast(_facts(source, ranks), options.request())
+    found = forecast(replace(_facts(source, ranks), coupled=not options.tamm_dancoff), options.request())
     parts = {
         "small_problems": 0.0,
         "operator": extent.stored_bytes / ranks * (1 + copied),

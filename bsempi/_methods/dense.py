@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._blocks.orthogonalization import by_svqb
-from .._direct import all_states, eigenvectors
+from .._direct import all_states, eigenvectors, well_conditioned
 from .._direct.interface import Direct
 from .._pencil.definiteness import refuse_unfactored
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz, softest_in
-from .._pencil.residuals import evaluate
-from .request import Eigenpairs, NotApplicableError, Request
+from .._pencil.residuals import evaluate, evaluate_orthonormal
+from .request import Eigenpairs, NotApplicableError, Reason, Request
 from .run import Run
 from .starting_vectors import unstarted
 from .tolerance import Tolerance
@@ -23,10 +23,13 @@ _ORTHONORMAL = 1e-13
 def dense(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """The lowest pairs of a definite Ω, by LAPACK on rank 0."""
     space, tolerance, k = pencil.space, Tolerance(pencil, request), request.block(pencil.remaining)
-    direct = _begin(pencil, run, eigenvectors.memory(space.n, space.split, k, len(pencil.deflated)))
+    size = eigenvectors.Size(space.n, space.split, pencil.omega.coupled, k, len(pencil.deflated))
+    direct = _begin(pencil, run, size.most_memory)
 
     def solve(refine: bool) -> Eigenpairs:
-        following, Z = direct.eigenvectors(lambda parts: eigenvectors.lowest(parts, deflated, request.count, k, refine))
+        following, Z = direct.eigenvectors(
+            lambda parts: eigenvectors.lowest(parts, deflated, request.count, size, refine)
+        )
         if following is None:
             refuse_unfactored(pencil, Z)
         residuals = evaluate(pencil, Z)
@@ -36,13 +39,23 @@ def dense(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         if _stopped_before(direct, run):
             return unstarted(pencil, request, run)
         deflated = direct.sectors_on_root(pencil.deflated)
-        found = solve(refine=True)
+        found = (size.suits_quick_way and _quickly(pencil, request, direct)) or solve(refine=True)
         # Refining helps where the eigenvalues spread widely. It harms long vectors, as of a strongly squeezed state,
         # because it rounds ‖z‖² times more coarsely than the decomposition did.
         if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LONG:
             found = min(found, solve(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
     run.report(tolerance.record(run.next_iteration, found.residuals))
     return found
+
+
+def _quickly(pencil: Pencil, request: Request, direct: Direct) -> Eigenpairs | None:
+    """None where the conditioning of Ω keeps this way from the tolerance."""
+    following, Z = direct.eigenvectors(
+        lambda parts: well_conditioned.lowest(parts, request.count, pencil.omega.coupled)
+    )
+    if following is None or not Tolerance(pencil, request).met(residuals := evaluate_orthonormal(pencil, Z)):
+        return None
+    return Eigenpairs(Z, residuals, Reason.CONVERGED, following=following)
 
 
 def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:

@@ -27,6 +27,8 @@ class Operator(ABC):
     """Ω as something that multiplies blocks. Stored matrices, shells and functions all derive from it."""
 
     kind = "shell"
+    coupled = True
+    """False where it is known that there is no B."""
     may_be_copied = True
     """False where the user has said that memory is tight."""
     costly = False
@@ -118,6 +120,8 @@ class _Shell:
 class TammDancoff(Operator):
     """Ω without B: the mean of Ω and C_n Ω C_n."""
 
+    coupled = False
+
     def __init__(self, full: Operator) -> None:
         super().__init__(full.space, full.diagonal and full.diagonal.without_coupling())
         self._full, self.may_be_copied, self.costly = full, full.may_be_copied, full.costly
@@ -146,7 +150,7 @@ class _Shifted(Operator):
     def __init__(self, plain: Operator, shift: float) -> None:
         super().__init__(plain.space, plain.diagonal and Diagonal(plain.diagonal.a + shift, plain.diagonal.b))
         self._plain, self._shift, self.may_be_copied, self.costly = plain, shift, plain.may_be_copied, plain.costly
-        self.on_resonant = plain.on_resonant and plain.on_resonant.shifted(shift)
+        self.on_resonant, self.coupled = plain.on_resonant and plain.on_resonant.shifted(shift), plain.coupled
 
     def multiply(self, block: Block, out: Block) -> None:
         self._plain.multiply(block, out)

@@ -39,6 +39,7 @@ class BlocksOperator(ShellOperator):
     def __init__(self, space: Space, A: ColumnMap, B: ColumnMap | None, diagonal: Diagonal | None) -> None:
         super().__init__(space, by_blocks(A, B), diagonal)
         self._A, self._B, self.on_resonant = A, B, ShellOperator(space, _by_resonant_blocks(A, B), None)
+        self.coupled = B is not None
 
     def without_coupling(self) -> Operator:
         if self._B is None and (self.diagonal is None or not self.comm.any(self.diagonal.b.any())):

@@ -23,9 +23,6 @@ _PANEL_ROWS = 128
 class StoredOperator(Operator):
     """`parts` holds this rank's rows of Ω in each sector, as NumPy or CSR arrays."""
 
-    coupled = True
-    """False where it is known that there is no B."""
-
     def __init__(self, space: Space, parts: list[Any]) -> None:
         super().__init__(space, _diagonal(space, parts))
         self._parts = parts
@@ -70,21 +67,26 @@ class StoredOperator(Operator):
 
     def _like_this(self, parts: list[Any]) -> StoredOperator:
         operator = stored(self.space, parts)
-        operator.may_be_copied = self.may_be_copied
+        operator.may_be_copied, operator.coupled = self.may_be_copied, self.coupled
         return operator
 
     def without_coupling(self) -> StoredOperator:
         if not self.coupled:
             return self
+        operator = self._like_this(self._parts_of_a())
+        operator.coupled = False
+        return operator
+
+    def _parts_of_a(self) -> list[Any]:
         parts = self.parts
         if self.kind == "sparse":
             A = self.blocks()[0]
-            return stored(self.space, [A, A] if self.space.split else [sparse_real_form(A, 0 * A)])
+            return [A, A] if self.space.split else [sparse_real_form(A, 0 * A)]
         matrix = np.empty(parts[0].shape)
         for rows in (slice(start, start + _PANEL_ROWS) for start in range(0, len(matrix), _PANEL_ROWS)):
             A = blocks_of([part[rows] for part in parts])[0]
             matrix[rows] = A if self.space.split else _dense_real_form(A)
-        return stored(self.space, [matrix] * len(parts))
+        return [matrix] * len(parts)
 
 
 class DenseOperator(StoredOperator):

@@ -7,6 +7,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -93,6 +94,8 @@ class Communicator:
     def require_memory(self, size: float, what: str, *, on_root: bool = False) -> None:
         """With `on_root`, rank 0 alone needs it, and may take the shares of our other ranks on its node."""
         size, lent = self.max(size), self._duplicate.own_ranks_on_node
+        if size < machine.NEGLIGIBLE:
+            return
         free = (
             self.broadcast(machine.available_memory(self.ranks_on_node / lent)) if on_root else self.memory_per_rank()
         )
@@ -106,9 +109,10 @@ class Communicator:
 
     def sum(self, *parts: Array | float) -> list[Array]:
         """The sums over all ranks of several real arrays, in one reduction."""
-        totals = self._reduce(np.concatenate([*(np.ravel(part) for part in parts), [0.0]]), MPI.SUM)
-        ends = np.cumsum([np.size(part) for part in parts], dtype=int)
-        return [totals[end - np.size(p) : end].reshape(np.shape(p)) for p, end in zip(parts, ends, strict=True)]
+        arrays = [np.asarray(part) for part in parts]
+        totals = self._reduce(np.concatenate([*(array.ravel() for array in arrays), [0.0]]), MPI.SUM)
+        ends = accumulate(array.size for array in arrays)
+        return [totals[end - array.size : end].reshape(array.shape) for array, end in zip(arrays, ends, strict=True)]
 
     def max(self, value: float) -> float:
         return float(self._reduce(np.array([value, 0.0]), MPI.MAX)[0])
@@ -120,7 +124,8 @@ class Communicator:
         buffer[-1] = self._failure is not None
         messages.reduce_in_place(self.mpi, buffer, operation)
         self._watchdog.ranks_met()
-        self.profile.counts.update(reductions=1, reduced_bytes=buffer.nbytes)
+        self.profile.counts["reductions"] += 1
+        self.profile.counts["reduced_bytes"] += buffer.nbytes
         if buffer[-1]:
             self._raise_everywhere()
         return buffer[:-1]

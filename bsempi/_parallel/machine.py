@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from . import launcher
 
+NEGLIGIBLE = 2**20  # bytes: to look up the free memory for less would take a good part of a tiny solve
 _BLAS_BUFFERS = 2**27  # address space that the BLAS libraries map on first use, and abort without
 
 

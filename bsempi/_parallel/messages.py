@@ -84,6 +84,8 @@ def broadcast(mpi: Any, value: Any) -> Any:
 
 def collect(mpi: Any, value: Any) -> list[Any]:
     data, sizes = _packed(value), np.empty(mpi.size, np.int64)
+    if len(sizes) == 1:
+        return [pickle.loads(data.copy().data)]
     mpi.Allgather(np.array([len(data)], np.int64), sizes)
     return [pickle.loads(part.data) for part in gather_everywhere(mpi, data, sizes)]
 

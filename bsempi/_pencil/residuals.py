@@ -8,12 +8,14 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._blocks.orthogonalization import reorthogonalize
+from .._kernels import stacks
 from .._kernels.stacks import Array
 from .._operators.probing import Scale
 from .definiteness import least_curvature, refuse_if_soft
 from .pencil import Pencil
 
 _BORNE_OUT = 0.04  # of the goal; converged residuals lie further below it than this
+_ORTHONORMAL = 1e-13  # the loss of orthogonality, summed over a row, that is not worth removing
 
 
 class Residuals(NamedTuple):
@@ -54,6 +56,29 @@ def evaluate(pencil: Pencil, Z: Block, OZ: Block | None = None, R: Block | None 
     reorthogonalize(Z)
     OZ = pencil.omega.apply(Z, OZ)
     return _measure(pencil, Z, OZ, OZ if R is None else R)
+
+
+def evaluate_orthonormal(pencil: Pencil, Z: Block) -> Residuals:
+    """The same for the many vectors of a decomposition. They are left as they are, if a probe finds them orthonormal.
+
+    Without B they must have Y = 0.
+    """
+    space, weights = pencil.space, np.random.default_rng(len(Z)).choice([-1.0, 1.0], len(Z))
+    overlaps, lengths = pencil.comm.sum(Z.skew_gram(Z.weighted_sum(weights)), Z.dots(Z))
+    expected = np.kron(weights[:, None], stacks.unit_skew(1, space.sector_count))
+    if np.abs(overlaps - expected).max() > _ORTHONORMAL * lengths.max():
+        return evaluate(pencil, Z)
+    OZ = pencil.omega.apply(Z) if pencil.omega.coupled or pencil.omega.kind == "shell" else _times_a(pencil, Z)
+    return _measure(pencil, Z, OZ, OZ)
+
+
+def _times_a(pencil: Pencil, Z: Block) -> Block:
+    """Where Y = 0, v follows from u. So the u of two vectors share one column of the product."""
+    space, count = pencil.space, len(Z)
+    packed = space.zeros((count + 1) // 2)
+    packed.local.reshape(2 * len(packed), space.rows.local)[:count] = Z.local[:, 0]
+    AX = pencil.omega.apply(packed).local.reshape(2 * len(packed), space.rows.local)[:count]
+    return space.from_resonant(AX if space.split else AX.view(complex))
 
 
 def _measure(pencil: Pencil, Z: Block, OZ: Block, R: Block) -> Residuals:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from enum import Enum
 from functools import cache
 
+from .._direct.eigenvectors import Size
 from .._kernels.stacks import EPS
+from .._parallel.machine import NEGLIGIBLE
 from .._pencil.pencil import Pencil
 from .._preconditioners.automatic import prefers_factor
 
@@ -41,6 +43,7 @@ class Facts:
     copyable: bool = True
     """False where the user has ruled out copies of Ω."""
     general: bool = False
+    coupled: bool = True
     noise: float = EPS
     deflated: int = 0
     distributed_factors: bool = False
@@ -50,6 +53,12 @@ class Facts:
     """The states below the energy that a solve has already met."""
     failed: frozenset[Enum] = frozenset()
     """The routes that have turned out not to apply."""
+
+    def dense_size(self, k: int) -> Size:
+        return Size(self.n, self.real, self.coupled, k, self.deflated)
+
+    def has_room_for(self, size: float) -> bool:
+        return size < NEGLIGIBLE or size < self.spare_memory()
 
     def factor_fits(self, shifted: bool) -> bool:
         return self.copyable and self.factor_bytes(shifted) <= self.spare_memory()
@@ -89,6 +98,7 @@ def facts_of(pencil: Pencil) -> Facts:
         omega.costly,
         omega.may_be_copied,
         pencil.one_momentum,
+        omega.coupled,
         pencil.scale.noise,
         len(pencil.deflated),
         direct.distributed,

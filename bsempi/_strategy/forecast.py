@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._direct import all_states, eigenvectors
+from .._direct import all_states
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
 from .._methods.lanczos import basis_size
 from .._methods.request import Request
@@ -91,7 +91,7 @@ def _formed(found: Forecast, facts: Facts) -> Facts:
 def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> None:
     k = found.block_size = min(facts.remaining, chosen.block_size)
     if chosen.method == "dense" or (k > largest_block(facts.remaining) and facts.copyable):
-        return _diagonalized(found, facts, eigenvectors.memory(facts.n, facts.real, k, facts.deflated))
+        return _diagonalized(found, facts, facts.dense_size(k).usual_memory)
     named = isinstance(request.preconditioner, str) and request.preconditioner in _FACTORS
     if (
         chosen.method == "lanczos"

@@ -141,7 +141,7 @@ def pairs_in_memory(facts: Facts) -> float:
 
 
 def _dense_fits(facts: Facts, k: int) -> bool:
-    return facts.copyable and eigenvectors.memory(facts.n, facts.real, k, facts.deflated) < facts.spare_memory()
+    return facts.copyable and facts.has_room_for(facts.dense_size(k).most_memory)
 
 
 def _prefers_dense(facts: Facts, request: Request) -> bool:
@@ -164,13 +164,13 @@ def dense_in_iterations(facts: Facts, k: int) -> float:
     """How many iterations with a block of k pairs cost as much as the dense method. Infinite where it does not fit."""
     if not _dense_fits(facts, k):
         return np.inf
-    return eigenvectors.flops(facts.n, facts.real, k, facts.deflated) / _iteration_flops(facts, k)
+    return facts.dense_size(k).flops / _iteration_flops(facts, k)
 
 
 def _iteration_flops(facts: Facts, k: int) -> float:
     """On one rank, for a block of k pairs."""
     product = flops_of_iteration(facts.entries, facts.n, facts.real, k) / facts.ranks
-    return product + eigenvectors.flops(3 * k, facts.real) + _OVERHEAD_FLOPS
+    return product + eigenvectors.refined_flops(3 * k, facts.real) + _OVERHEAD_FLOPS
 
 
 def _forming_pays(facts: Facts, request: Request, count: int) -> bool:
@@ -253,7 +253,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return Route.DIRECT not in facts.failed
     if facts.storage == "shell" or not (request.automatic and request.automatic_preconditioner and facts.copyable):
         return False
-    if all_states.memory(n, facts.real) > facts.spare_memory():
+    if not facts.has_room_for(all_states.memory(n, facts.real)):
         return False
     count = max(1, _in_range(facts, request)) * (1 + facts.general)
     if not request.above and request.up_to is None:
@@ -266,4 +266,4 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return True
     iterations = _INTERIOR_ITERATIONS * math.ceil(count / INTERIOR_WINDOW)
     iterating = iterations * _iteration_flops(facts, _INTERIOR_BASIS * interior_block(both))
-    return request.block_size is None and eigenvectors.flops(n, facts.real) < iterating
+    return request.block_size is None and eigenvectors.refined_flops(n, facts.real) < iterating

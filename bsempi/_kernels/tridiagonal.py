@@ -1,0 +1,99 @@
+"""Some eigenvectors of a large Hermitian or real skew matrix, by way of a tridiagonal one.
+
+Divide and conquer finds all vectors of the tridiagonal matrix cheaply, and keeps them orthogonal within clusters. Only
+the wanted ones are transformed back.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from .stacks import Array
+
+_PANEL = 32  # reflections that are applied to the rest of the matrix at once
+_TILE = 128  # rows that stay in the cache between their two uses in a product
+
+
+def hermitian_eigenpairs(A: Array, count: int) -> tuple[Array, Array]:
+    """All eigenvalues in ascending order, and the vectors of the lowest `count`. A is overwritten."""
+    reduce, size_of_work = linalg.get_lapack_funcs(
+        ("hetrd", "hetrd_lwork") if np.iscomplexobj(A) else ("sytrd", "sytrd_lwork"), (A,)
+    )
+    work = int(size_of_work(len(A), lower=True)[0].real)
+    reflectors, diagonal, subdiagonal, scales, _ = reduce(A, lower=True, lwork=work, overwrite_a=True)
+    values, vectors = _eigenpairs(diagonal, subdiagonal)
+    return values, _transformed_back(reflectors[1:, :-1], scales, vectors[:, :count])
+
+
+def skew_eigenpairs(W: Array, count: int) -> tuple[Array, Array]:
+    """All σ ≥ 0 in ascending order, and for the lowest `count` the orthonormal columns u, v with Wv = σu, Wu = −σv.
+
+    W is real and skew, in C order, and is overwritten. Its tridiagonal form is similar to i times the symmetric one
+    with the same subdiagonal. The even entries of an eigenvector of that give v, and the odd ones u.
+    """
+    half, (reflectors, subdiagonal, scales) = len(W) // 2, _skew_reduction(W)
+    values, vectors = _eigenpairs(np.zeros(len(W)), subdiagonal)
+    vectors, signs = vectors[:, half : half + count], (-1.0) ** np.arange(half)[:, None]
+    columns = np.zeros((len(W), 2 * count))
+    columns[1::2, 0::2], columns[0::2, 1::2] = signs * vectors[1::2], signs * vectors[0::2]
+    del vectors
+    columns /= np.linalg.norm(columns, axis=0)
+    return values[half:], _transformed_back(reflectors, scales, columns)
+
+
+def _eigenpairs(diagonal: Array, subdiagonal: Array) -> tuple[Array, Array]:
+    if len(subdiagonal) and hasattr(linalg.lapack, "dstevd"):  # from SciPy 1.16 on
+        values, vectors, failed = linalg.lapack.dstevd(diagonal, subdiagonal)
+        if not failed:
+            return values, vectors
+    return linalg.eig_banded(np.stack([diagonal, np.append(subdiagonal, 0.0)])[: len(diagonal)], lower=True)
+
+
+def _transformed_back(reflectors: Array, scales: Array, vectors: Array) -> Array:
+    """The reflections leave the first row alone."""
+    if not len(scales):
+        return vectors.astype(reflectors.dtype)
+    (multiply,) = linalg.get_lapack_funcs(("unmqr" if np.iscomplexobj(reflectors) else "ormqr",), (reflectors,))
+    arguments = "L", "N", np.asfortranarray(reflectors), scales, np.array(vectors[1:], reflectors.dtype, order="F")
+    work = int(multiply(*arguments, -1, overwrite_c=True)[1][0].real)
+    return np.vstack([vectors[:1], multiply(*arguments, work, overwrite_c=True)[0]])
+
+
+def _skew_reduction(W: Array) -> tuple[Array, Array, Array]:
+    """Householder's reduction, which LAPACK lacks for skew matrices: the reflectors, the subdiagonal, and the scales.
+
+    For H = I − τvvᵀ and p = τWv, HWH = W + vpᵀ − pvᵀ. Only the tiles on and below the diagonal are kept up to date.
+    """
+    size = len(W)
+    reflectors, subdiagonal, scales = np.zeros((size - 1, size - 1), order="F"), np.zeros(size - 1), np.zeros(size - 1)
+    for start in range(0, size - 1, _PANEL):
+        stop = min(start + _PANEL, size - 1)
+        left, right = np.zeros((2, 2 * (stop - start), size))  # the pending update is leftᵀ right
+        for j in range(start, stop):
+            done, rest = slice(2 * (j - start)), slice(j + 1, size)
+            column = W[rest, j] + right[done, j] @ left[done, rest]
+            subdiagonal[j], tail, scales[j] = linalg.lapack.dlarfg(len(column), column[0], column[1:])
+            v = reflectors[j:, j]
+            v[0], v[1:] = 1.0, tail
+            p = scales[j] * (_skew_product(W, v) + (right[done, rest] @ v) @ left[done, rest])
+            left[done.stop, rest], left[done.stop + 1, rest] = v, -p
+            right[done.stop, rest], right[done.stop + 1, rest] = p, v
+        for rows in _tiles(stop, size):
+            W[rows, stop : rows.stop] += left[:, rows].T @ right[:, stop : rows.stop]
+    return reflectors, subdiagonal, scales
+
+
+def _skew_product(W: Array, v: Array) -> Array:
+    """With the trailing block of W that has the size of v."""
+    first = len(W) - len(v)
+    product = np.empty(len(v))
+    for rows in _tiles(first, len(W)):
+        tile, low, high = W[rows, first : rows.stop], rows.start - first, rows.stop - first
+        product[low:high] = tile @ v[:high]
+        product[:low] -= v[low:high] @ tile[:, :low]
+    return product
+
+
+def _tiles(first: int, size: int) -> list[slice]:
+    return [slice(max(start, first), min(start + _TILE, size)) for start in range(first - first % _TILE, size, _TILE)]

@@ -1,0 +1,56 @@
+"""The dense method: its quick way for well-conditioned problems, and its slower way for the others."""
+
+import numpy as np
+import pytest
+
+import bsempi
+from bsempi._direct import eigenvectors
+from tests.support import families, hosts, matrices, reference
+
+pytestmark = pytest.mark.mpi
+
+
+def assert_eigenpairs(A, B, result, expected):
+    np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-11)
+    X, Y = result.gather()
+    Z, omega = np.vstack([X, Y]), matrices.omega(A, B)
+    residuals = np.linalg.norm(omega @ Z - np.vstack([X, -Y]) * result.eigenvalues, axis=0) / np.linalg.norm(Z, axis=0)
+    assert (residuals / (result.norm + result.eigenvalues)).max() < 1.1e-14
+    size = np.linalg.norm(Z, axis=0).max() ** 2
+    np.testing.assert_allclose(X.conj().T @ X - Y.conj().T @ Y, np.eye(len(expected)), atol=1e-13 * size)
+    np.testing.assert_allclose(X.T @ Y, Y.T @ X, atol=1e-13 * size)
+
+
+@pytest.fixture
+def only_the_quick_way(monkeypatch):
+    monkeypatch.delattr(eigenvectors, "lowest")
+
+
+@hosts.both_fields
+@pytest.mark.usefixtures("only_the_quick_way")
+@pytest.mark.parametrize("storage", ["dense", "sparse", "shell"])
+@pytest.mark.parametrize("tamm_dancoff", [False, True])
+@pytest.mark.parametrize(("n", "nev"), [(1, 1), (2, 1), (150, 37), (150, 150)])
+def test_any_share_of_a_well_conditioned_problem(real, storage, tamm_dancoff, n, nev):
+    A, B = matrices.dominant(n, real=real)
+    result = bsempi.solve(hosts.problem(A, B, storage), nev, method="dense", tamm_dancoff=tamm_dancoff)
+    B = B * (not tamm_dancoff)
+    assert_eigenpairs(A, B, result, reference.eigenvalues(A, B)[:nev])
+
+
+@hosts.both_fields
+@pytest.mark.usefixtures("only_the_quick_way")
+@pytest.mark.parametrize("nev", [30, 144])
+def test_vectors_are_paired_within_wide_levels(real, nev):
+    system = families.with_phases(families.magnet(12, 2, 2.0), np.random.default_rng(0), real)
+    result = bsempi.solve(bsempi.Problem.from_blocks(system.A, system.B), nev, method="dense")
+    assert_eigenpairs(system.A, system.B, result, system.values[:nev])
+
+
+@hosts.both_fields
+@pytest.mark.parametrize("coupling", [0.0, 0.9])
+def test_a_graded_problem_keeps_the_digits_of_its_lowest_states(real, coupling):
+    values, random = np.logspace(-7, 0, 60), np.random.default_rng(0)
+    system = families.with_phases(families.System(np.diag(values), coupling * np.diag(values)), random, real)
+    result = bsempi.solve(bsempi.Problem.from_blocks(system.A, system.B if coupling else None), 60, method="dense")
+    assert_eigenpairs(system.A, system.B, result, values * np.sqrt(1 - coupling**2))
