@@ -71,6 +71,9 @@ Observer = Callable[["Run", Iteration | None, Snapshot | None], str | None]
 
 It returns who asks the solve to stop, the same on all ranks, or None.
 """
+Goal = Callable[[Iteration], bool]
+"""Whether an inner run has shown what it was started for."""
+_GOAL = "its goal"
 
 
 class Run:
@@ -145,8 +148,12 @@ class Run:
         shown: Callable[[Iteration], Iteration],
         saved: Callable[[Checkpoint], Checkpoint],
         checkpoint: Checkpoint | None = None,
+        until: Goal | None = None,
     ) -> Run:
-        """A run with a budget of its own. `shown` and `saved` translate its iterations and checkpoints for this one."""
+        """A run with a budget of its own. `shown` and `saved` translate its iterations and checkpoints for this one.
+
+        It ends with this run, or when `until` holds.
+        """
 
         def forward(inner: Run, record: Iteration | None, snapshot: Snapshot | None) -> str | None:
             translated = snapshot and (lambda: saved(snapshot()))
@@ -156,11 +163,11 @@ class Run:
                 number = self.next_iteration if self.history else record.iteration
                 self._budget_start = number + inner.iterations_left - self.limit
                 self.report(shown(record)._replace(iteration=number), translated)
-            return self.stopped_by
+            return self.stopped_by or (_GOAL if record and until and until(record) else None)
 
         return Run(self.limit, forward, checkpoint, self.stages)
 
-    def showing_last(self, count: int) -> Run:
+    def showing_last(self, count: int, until: Goal | None = None) -> Run:
         """An inner run for a solve of more pairs, of which the last `count` stand for the wanted ones."""
 
         def shown(record: Iteration) -> Iteration:
@@ -169,16 +176,14 @@ class Run:
             worst = float(np.fmax.reduce(residuals, initial=record.residual))
             return record._replace(residual=worst, converged=done, eigenvalues=values, residuals=residuals)
 
-        return self.inner(shown, lambda checkpoint: Checkpoint.restart(checkpoint.vectors))
+        return self.inner(shown, lambda checkpoint: Checkpoint.restart(checkpoint.vectors), until=until)
 
-    def aside(
-        self, limit: int, snapshot: Snapshot | None = None, until: Callable[[Iteration], bool] | None = None
-    ) -> Run:
+    def aside(self, limit: int, snapshot: Snapshot | None = None, until: Goal | None = None) -> Run:
         """A run for a side calculation. It stays out of the history, and ends with this run or when `until` holds."""
 
         def observe(inner: Run, record: Iteration | None, _: Snapshot | None) -> str | None:
             if self.poll(snapshot):
                 return self.stopped_by
-            return "its goal" if record and until and until(record) else None
+            return _GOAL if record and until and until(record) else None
 
         return Run(limit, observe)

@@ -15,8 +15,8 @@ import numpy as np
 from .._blocks.block import Block
 from .._errors import NotDefiniteError
 from .._kernels.stacks import Array
-from .._methods.request import Eigenpairs, Request, Solver
-from .._methods.run import Run
+from .._methods.request import Eigenpairs, Reason, Request, Solver
+from .._methods.run import Goal, Iteration, Run
 from .._methods.tolerance import Tolerance
 from .._pencil.definiteness import refuse_if_soft
 from .._pencil.pencil import Pencil
@@ -28,6 +28,8 @@ _STIFFENING = 1e-7  # δ over ‖Ω‖: enough to make it definite, and small be
 _STIFFENING_IN_ROUNDINGS = 100  # at least
 _SURVEY_TOLERANCE = 1e-9
 _SOFT = 0.5  # a pair that owes more than this of its curvature to δ cannot do without it
+_STIFFEST_PARTNER = 20  # times ‖Ω‖: the λ² of a zero mode is δ times the curvature of its partner
+_AT_REST = 0.99  # of its last value: a Ritz value that falls by less has settled
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
 
 
@@ -55,6 +57,8 @@ class _Climb:
     def __init__(self, find: Solver, pencil: Pencil, request: Request, run: Run, stages: ExitStack) -> None:
         self._find, self._pencil, self._request, self._run, self._stages = find, pencil, request, run, stages
         self._energy, self._tolerance = request.threshold(pencil), Tolerance(pencil, request)
+        self._one_block = False
+        """Whether there are many zero modes, which converge slowly in a window that holds only some of them."""
         self._stiffen(max(_STIFFENING, _STIFFENING_IN_ROUNDINGS * pencil.scale.noise) * pencil.scale.norm)
 
     def _stiffen(self, delta: float) -> None:
@@ -66,13 +70,19 @@ class _Climb:
 
     def reach(self, guess: int, most: int | None) -> Eigenpairs:
         nev, everything = self._request.count, self._pencil.remaining
-        count, start = nev + guess + 1, self._request.start
+        count, start, may_cut_short = nev + guess + 1, self._request.start, True
         while True:
-            survey = self._survey(count := min(count, everything), start)
-            if survey.interrupted:
+            count = min(count, everything)
+            survey = self._survey(count, start, self._all_below() if may_cut_short and count < everything else None)
+            cut_short = survey.reason is Reason.STOPPED and self._run.stopped_by is None
+            if survey.interrupted and not cut_short:
                 return self._unfinished(survey)
             soft = self._softness(survey) > _SOFT
             passed = int((soft | (survey.residuals.theta <= self._energy)).sum())
+            if cut_short and passed < count:  # these are low states of a stiff problem, and no zero modes
+                may_cut_short = False
+                continue
+            self._one_block |= bool(soft.all())
             if count == everything or (count - passed >= nev and not soft[-1]):
                 found = self._refine(survey, survey.Z.chosen(soft))
                 if len(found.Z) == nev or count == everything:
@@ -91,16 +101,34 @@ class _Climb:
         count = pencil.direct.count_roughly(self._energy, pencil.scale.norm, np.float64) or 0
         return count - int((pencil.deflated_values <= self._energy).sum())
 
-    def _solve(self, pencil: Pencil, count: int, tol: float, start: Block | None, guard: bool) -> Eigenpairs:
+    def _all_below(self) -> Goal:
+        """It holds once a survey seems to contain no wanted state, which need then not be converged."""
+        softest = float(np.sqrt(_STIFFEST_PARTNER * self._delta * self._pencil.scale.norm))
+        previous = np.inf
+
+        def holds(record: Iteration) -> bool:
+            nonlocal previous
+            top, before = float(record.eigenvalues.max()) + self._pencil.shift, previous
+            previous = top
+            return record.converged < len(record.eigenvalues) and (
+                top <= self._energy or _AT_REST * before < top < softest
+            )
+
+        return holds
+
+    def _solve(
+        self, pencil: Pencil, count: int, tol: float, start: Block | None, guard: bool, until: Goal | None = None
+    ) -> Eigenpairs:
         request = replace(self._request.for_count(count), above=None, tol=tol, criterion="normalized", start=start)
-        run = self._run.showing_last(self._request.count)
+        request = replace(request, block_size=request.block(pencil.remaining)) if self._one_block else request
+        run = self._run.showing_last(self._request.count, until)
         return self._find(pencil, replace(request, guard=guard and request.guard), run).ascending()
 
-    def _survey(self, count: int, start: Block | None) -> Eigenpairs:
+    def _survey(self, count: int, start: Block | None, until: Goal | None) -> Eigenpairs:
         """The lowest pairs of Ω + δI, with δ raised until that is definite."""
         while True:
             try:
-                return self._solve(self._stiffened, count, _SURVEY_TOLERANCE, start, guard=True)
+                return self._solve(self._stiffened, count, _SURVEY_TOLERANCE, start, guard=True, until=until)
             except NotDefiniteError as error:
                 curvature = min(error.curvature or 0.0, 0.0) - self._delta
                 if -curvature > max(self._energy, 2 * self._delta) or self._delta > self._pencil.scale.norm:
