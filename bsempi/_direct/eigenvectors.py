@@ -15,7 +15,7 @@ _WORK_ARRAYS, _QUICK_ARRAYS, _PRODUCT_FORM_ARRAYS = 12, 4, 3  # matrices of Ω's
 _PRODUCT_FORM_FROM, _PRODUCT_FORM_SHARE = 300, 0.25  # it pays from this order on, for up to this share of the pairs
 # Times n³, with the slow flops weighted, for a real and for a complex problem.
 _REFINED_FLOPS, _QUICK_FLOPS = {True: 50.0, False: 250.0}, {True: 20.0, False: 60.0}
-_HERMITIAN_FLOPS, _PRODUCT_FORM_FLOPS = {True: 5.0, False: 15.0}, 8.0
+_HERMITIAN_FLOPS, _PRODUCT_FORM_FLOPS = {True: 5.0, False: 15.0}, 6.0
 _SQUARED_SPREAD = 1e-6  # λ² below this share of the largest has lost too many digits
 
 

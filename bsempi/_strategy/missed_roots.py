@@ -18,6 +18,7 @@ from .deflation import despite_rough_deflation
 from .lowest import by_lobpcg
 
 _SEARCH_BLOCK, _SEARCH_ITERATIONS = 4, 200
+_DAVIDSON_BLOCK = 2  # a root then hides only if both random vectors nearly lack it
 _SPARE_ROUNDS = 4  # beyond one for each pair, which would replace them all
 
 
@@ -84,7 +85,7 @@ def search_below(pencil: Pencil, request: Request, run: Run, Z: Block, known: Re
     search, found = replace(independent_request(request), block_size=_SEARCH_BLOCK), None
     if (request.automatic or request.method == "gd") and pencil.omega.costly:
         with suppress(NotApplicableError):
-            found = davidson(rest, search, aside)
+            found = davidson(rest, replace(search, block_size=_DAVIDSON_BLOCK), aside)
     if found is None or found.stalled:
         aside.renew_budget()
         found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, aside)

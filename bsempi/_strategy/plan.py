@@ -24,11 +24,13 @@ WINDOW = {"adaptive": 32, "gd": 48, "lanczos": 192}
 _GD_LEAST_SPARE, _GD_SPARE_SHARE = 3, 0.1  # Davidson's memory does the work of most spare vectors
 _FREE_PAIRS = 4  # beyond [Z, P, W], without which no independent directions are found
 
-# On one rank the dense method beats one block up to an order that has a fixed part, and a part for each pair.
-_REAL_CROSSOVER, _REAL_CROSSOVER_PER_PAIR = 1000, 15
-_COMPLEX_CROSSOVER, _COMPLEX_CROSSOVER_PER_PAIR = 250, 6
-_SPARSE_CROSSOVER, _SPARSE_CROSSOVER_PER_PAIR = 1 / 4, 1 / 3  # of those, where products are cheap
-_REAL_SHARE, _COMPLEX_SHARE = 1 / 14, 1 / 4  # of all pairs, from which the dense method beats windows
+# To iterate on a dense matrix until one pair has 12 digits takes as long as so many flops of the dense method: a fixed
+# part for a real and for a complex problem, and a part for each entry of Ω.
+_FLOPS_PER_PAIR, _FLOPS_PER_ENTRY, _DIGITS = {True: 1e8, False: 3e8}, 100, 12
+_STARTING_PAIRS = 6  # a solve of one pair costs as much as so many more
+# A sparse matrix is diagonalized up to an order that has a fixed part and a part for each pair, or from a share of
+# them.
+_SPARSE_ORDER, _SPARSE_ORDER_PER_PAIR, _SPARSE_SHARE = {True: 250, False: 62}, {True: 5, False: 2}, 1 / 4
 _OVERHEAD_FLOPS = 1e8  # of an iteration, for Python and for products that wait for memory
 
 # The directions that Davidson needs for each pair, and for each digit of it.
@@ -147,17 +149,18 @@ def _dense_fits(facts: Facts, k: int) -> bool:
 def _prefers_dense(facts: Facts, request: Request) -> bool:
     """It costs n³ on one rank, against LOBPCG's n²k on all.
 
-    Only `auto` takes it for being small, because it has no iterations to show or to limit.
+    Only `auto` takes it for a few pairs, because it has no iterations to show or to limit.
     """
-    n, dense = facts.n, facts.storage == "dense"
-    if request.count > _MOST_IN_ONE_BLOCK["adaptive"]:
-        return request.count >= (_REAL_SHARE if facts.real and dense else _COMPLEX_SHARE) * n * facts.ranks ** (1 / 2)
-    fixed = _REAL_CROSSOVER if facts.real else _COMPLEX_CROSSOVER
-    for_pairs = request.block(n) * (_REAL_CROSSOVER_PER_PAIR if facts.real else _COMPLEX_CROSSOVER_PER_PAIR)
-    return request.method == "auto" and (
-        (dense and n * facts.ranks ** (1 / 3) <= fixed + for_pairs)
-        or n <= _SPARSE_CROSSOVER * fixed + _SPARSE_CROSSOVER_PER_PAIR * for_pairs
-    )
+    n, k, many = facts.n, request.block(facts.n), request.count > _MOST_IN_ONE_BLOCK["adaptive"]
+    if not (many or request.method == "auto"):
+        return False
+    if facts.storage == "dense":
+        digits = -np.log10(np.clip(request.tol, 1e-14, 1e-6))
+        each = _FLOPS_PER_PAIR[facts.real] + _FLOPS_PER_ENTRY * facts.entries / facts.ranks
+        return facts.dense_size(k).flops < (request.count + _STARTING_PAIRS) * each * digits / _DIGITS
+    if many:
+        return request.count >= _SPARSE_SHARE * n * facts.ranks ** (1 / 2)
+    return n <= _SPARSE_ORDER[facts.real] + _SPARSE_ORDER_PER_PAIR[facts.real] * k
 
 
 def dense_in_iterations(facts: Facts, k: int) -> float:

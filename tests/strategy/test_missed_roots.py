@@ -87,3 +87,16 @@ def test_the_message_says_when_nev_cuts_a_level(method):
     problem = hosts.problem(system.A, system.B, "dense")
     assert "more copies" in bsempi.solve(problem, 2, method=method).message
     assert "more copies" not in bsempi.solve(problem, 3, method=method).message
+
+
+@pytest.mark.parametrize("n", [1000, 20000])
+def test_products_in_single_precision_miss_no_root(n):
+    for seed in range(4):
+        system, rows = aggregate(n, seed), hosts.own(hosts.even(n))
+
+        def apply(*halves, system=system, rows=rows):
+            images = system.times(*(np.concatenate(hosts.WORLD.allgather(half)) for half in halves))
+            return [image[rows].astype(np.float32).astype(float) for image in images]
+
+        result = bsempi.solve(bsempi.Problem.from_callback(apply, n, real=True, diagonal=system.diagonal), 4, seed=seed)
+        np.testing.assert_allclose(result.eigenvalues, system.values[:4], atol=1e-4)
