@@ -69,7 +69,7 @@ class CaseRun:
     def _load(self) -> Loaded:
         source = Source(self._job.problem, self._comm)
         unused_b = source.files.unused_b if source.files and not self._job.solver.tamm_dancoff else None
-        physics.settle(self._job, source)
+        physics.fill_in_defaults(self._job, source)
         self._job.solver.for_checks.checked(source.extent.n)
         if source.uncoupled and unused_b is None:
             self._say("no B was given, so the problem is Tamm–Dancoff")

@@ -19,7 +19,7 @@ _SPARSE_FILL = 10  # entries of a factor for each of a sparse matrix, as a guess
 
 def estimate(case: Case, ranks: int) -> dict[str, Any]:
     """Validates a case against its files' headers, and gives its plan and the bytes that each rank will need."""
-    physics.settle(case.job, source := Source(case.job.problem))
+    physics.fill_in_defaults(case.job, source := Source(case.job.problem))
     extent, options = source.extent, case.job.solver.for_checks.checked(source.extent.n)
     copied = (options.tamm_dancoff and not source.uncoupled) / (1 + extent.real)
     found = forecast(replace(_facts(source, ranks), coupled=not options.tamm_dancoff), options.request())

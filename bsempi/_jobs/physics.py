@@ -13,7 +13,7 @@ from .._output.absorption import Optics
 _SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
 
 
-def settle(job: Job, source: Source) -> None:
+def fill_in_defaults(job: Job, source: Source) -> None:
     """Fills in the defaults that depend on the files, and refuses what cannot be met, before any work."""
     spectrum, crystal = job.spectrum, source.crystal
     units = job.problem.units = source.units or {"atomic": "hartree", "ev-angstrom": "ev"}.get(str(spectrum.units))

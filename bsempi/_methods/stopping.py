@@ -136,7 +136,7 @@ class Stopping:
             residuals,
             reason,
             preconditioner,
-            complete=cold and self._tolerance.guarded(residuals),
+            complete=cold and self._tolerance.would_show_hidden_root(residuals),
             crowded=self._crowded and verdict is not Reason.CONVERGED,
             spare=basis.Z[nev:].copy() if self._request.hints is not None else None,
             following=float(np.append(basis.theta, np.inf)[nev]),

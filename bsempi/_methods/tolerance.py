@@ -80,7 +80,7 @@ class Tolerance:
             goals = np.minimum(goals, np.maximum(self._relative(share, residuals), _ALWAYS_REACHED * noise))
         return np.maximum(np.clip(_AT_ROUNDING * noise, self.margin * goals, goals), self.floor)
 
-    def guarded(self, residuals: Residuals) -> bool:
+    def would_show_hidden_root(self, residuals: Residuals) -> bool:
         """Whether the highest pairs are resolved well enough to have shown a hidden root."""
         wanted = residuals.first(self.nev)
         if self._guard is None:

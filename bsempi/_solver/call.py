@@ -30,7 +30,7 @@ from .._strategy.facts import facts_of
 from .._strategy.forecast import forecast
 from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options, flag
-from .setup import model_for, pencil_for, settled_options, starting_block
+from .setup import model_for, options_in_force, pencil_for, starting_block
 
 _ROUNDING_OF_Y = 0.01  # of the least residual
 _ALWAYS_COUNTED = "operator_applications operator_vectors reductions refreshes rank_disagreements flops"
@@ -55,7 +55,7 @@ def call(
             observer = _with_monitors(comm, watcher, monitor, flag(options.options_prefix, "monitor"))
             start = starting_block(problem, initial)
             D = problem._space.empty(0) if deflate is None else to_block(problem, deflate, "deflate")
-            options, model = settled_options(problem, options, len(D))
+            options, model = options_in_force(problem, options, len(D))
         with nullcontext() if model is None else model._operator.comm.working():
             pencil, run, found = _find(problem, options, start, problem._for_operator(D), model, observer, resume or [])
         if options.tamm_dancoff:

@@ -27,7 +27,7 @@ _SPREAD_FOR_NAMED_METHODS = 1e10  # of M's diagonal; they run on the matrix as g
 _NOT_EIGENVECTORS = 1e-2  # a loss of C_n-orthogonality that no tolerance explains
 
 
-def settled_options(problem: Problem, options: Options, deflated: int) -> tuple[Options, Problem | None]:
+def options_in_force(problem: Problem, options: Options, deflated: int) -> tuple[Options, Problem | None]:
     """The options in force, and the model that they name as the preconditioner."""
     comm, model = problem._operator.comm, None
     with comm.together():

@@ -57,7 +57,7 @@ class Facts:
     def dense_size(self, k: int) -> Size:
         return Size(self.n, self.real, self.coupled, k, self.deflated)
 
-    def has_room_for(self, size: float) -> bool:
+    def fits_in_memory(self, size: float) -> bool:
         return size < NEGLIGIBLE or size < self.spare_memory()
 
     def factor_fits(self, shifted: bool) -> bool:

@@ -143,7 +143,7 @@ def pairs_in_memory(facts: Facts) -> float:
 
 
 def _dense_fits(facts: Facts, k: int) -> bool:
-    return facts.copyable and facts.has_room_for(facts.dense_size(k).most_memory)
+    return facts.copyable and facts.fits_in_memory(facts.dense_size(k).most_memory)
 
 
 def _prefers_dense(facts: Facts, request: Request) -> bool:
@@ -256,7 +256,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return Route.DIRECT not in facts.failed
     if facts.storage == "shell" or not (request.automatic and request.automatic_preconditioner and facts.copyable):
         return False
-    if not facts.has_room_for(all_states.memory(n, facts.real)):
+    if not facts.fits_in_memory(all_states.memory(n, facts.real)):
         return False
     count = max(1, _in_range(facts, request)) * (1 + facts.general)
     if not request.above and request.up_to is None:

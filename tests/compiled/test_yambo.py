@@ -63,7 +63,9 @@ def test_the_release(build, tmp_path, storage, kind, target, ranks):
     (ours,), lines = run(build("yambo_release"), storage, kind, 0, target, folder, ranks=ranks)
     expected = spectrum(coupled, N * (1 + coupled) // 100, 0 if target == "none" else float(target))
     check(ours, expected)
-    said = "solved to its floor, where the residuals are up to" if coupled else "faster on a small Hermitian matrix"
+    said = (
+        "as accurately as it allows, and the residuals are up to" if coupled else "faster on a small Hermitian matrix"
+    )
     assert [said in line for line in lines] == [True] * (coupled or storage == "stored")
     if storage == "shell" and target == "0":
         (theirs,), _ = run(build("yambo_release"), storage, kind, 0, target, folder, intercept=False)

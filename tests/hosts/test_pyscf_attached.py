@@ -112,3 +112,12 @@ def test_pyscfs_settings(tmp_path):
     np.testing.assert_array_equal(lib.chkfile.load(td.chkfile, "tddft/e"), td.e)
     td.set(max_cycle=0).kernel(x0=np.array([flat(state) for state in td.xy]))
     assert td.converged.all()
+
+
+@pytest.mark.parametrize("nstates", [1, 4])
+def test_weakly_coupled_atoms_lose_no_root_at_the_default_tolerance(nstates):
+    atoms = "; ".join(f"Be 0 0 {5 * i}" for i in range(4)) + "; Mg 0 12 0"
+    td = scf.RHF(gto.M(atom=atoms, basis="6-31g", verbose=0)).run().TDHF()
+    A, B = (block.reshape(block.shape[0] * block.shape[1], -1) for block in td.get_ab())
+    energies = attach(td).kernel(nstates=nstates)[0]
+    np.testing.assert_allclose(energies, reference.eigenvalues(A, B)[:nstates], atol=1e-7)

@@ -123,7 +123,7 @@ def test_the_wanted_states_lie_beyond_a_gap(real, storage, before_the_gap):
 @pytest.mark.case_sweep
 @pytest.mark.parametrize("copies", [1, 4])
 def test_wanted_states_that_are_too_far_for_one_shift(copies, monkeypatch):
-    monkeypatch.setattr(targets, "_NEAR", 1e-9)  # which only the nearest pairs meet
+    monkeypatch.setattr(targets, "_NEAR", 1e-12)  # which only the nearest pairs meet
     shifts, make = [], Direct.factorize_inside
     monkeypatch.setattr(Direct, "factorize_inside", lambda *args, **more: shifts.append(args[1]) or make(*args, **more))
     values = np.concatenate([np.linspace(1, 2, 240), (2 + np.linspace(0.01, 2, 200 // copies) ** 2).repeat(copies)])

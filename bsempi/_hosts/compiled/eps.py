@@ -137,8 +137,8 @@ class EpsSolve:
         if result._answered and errors.max() > max(request.tol, result.options["tol"]):
             guest.warn(
                 self.mat.getComm().rank,
-                f"the operator is not exact enough for the tolerance {request.tol:.1e}. It was solved to its floor, "
-                f"where the residuals are up to about {errors.max():.1e}",
+                f"the operator is not exact enough for the tolerance {request.tol:.1e}. It was solved as accurately "
+                f"as it allows, and the residuals are up to about {errors.max():.1e}",
             )
         summary = f"solved by bsempi {__version__}: {result.method}, preconditioner {result.preconditioner}"
         if result._answered:
