@@ -20,6 +20,7 @@ from .._strategy.missed_roots import independent_request, search_below
 _LEVEL_IN_BOUNDS, _LEVEL = 4, 1e-9  # values closer than so many error bounds, plus this share, may be one level
 _CLEAR_OF_ZERO = 1e-6  # of the norm: each zero mode counts once, but only at a σ whose square is clear of rounding
 _ITERATIONS = 1000
+_LARGEST_BLOCK = 400  # pairs: a search that does not converge in so small a space takes all of it as its block
 
 
 class Completeness(NamedTuple):
@@ -79,11 +80,13 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
         if (ritz := rayleigh_ritz(Z, OZ, len(Z), refine=False)) is None:
             return Completeness(False, False, "the vectors are dependent")
         Z = Z.combine(ritz.Z)
+    rest, search = replace(pencil.deflating(Z, given), projected=True), independent_request(request)
     if request.above is None and request.up_to is None and not pencil.paired:
         lowest = search_below(pencil, request, Run(_ITERATIONS), Z, given).lowest
     else:
-        rest = replace(pencil.deflating(Z, given), projected=True)
-        lowest = find(rest, independent_request(request), Run(_ITERATIONS)) if rest.wanted_states else None
+        lowest = find(rest, search, Run(_ITERATIONS)) if rest.wanted_states else None
+    if lowest and lowest.reason is Reason.ITERATION_LIMIT and rest.remaining <= _LARGEST_BLOCK:
+        lowest = find(rest, replace(search, block_size=rest.remaining), Run(_ITERATIONS))
     value = float(lowest.residuals.theta.min(initial=np.inf)) if lowest else np.inf
     if value < _complete_below(pencil, request, given.theta, bounds / _LEVEL_IN_BOUNDS)[0]:
         finding = f"a root is missing: a deflated search found one at or below {value - pencil.shift:.10g}"

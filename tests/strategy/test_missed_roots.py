@@ -100,3 +100,17 @@ def test_products_in_single_precision_miss_no_root(n):
 
         result = bsempi.solve(bsempi.Problem.from_callback(apply, n, real=True, diagonal=system.diagonal), 4, seed=seed)
         np.testing.assert_allclose(result.eigenvalues, system.values[:4], atol=1e-4)
+
+
+@hosts.needs_complex
+def test_a_time_reversed_copy_of_a_deflated_state_hides_no_lower_root():
+    system = families.with_phases(families.magnet(11, 2, 2.0), np.random.default_rng(0), real=False)
+    problem = problem_of(system, "shell")
+    for seed in range(6):
+        X, Y = (
+            half[:, 1:]
+            for half in bsempi.solve(problem, 2, method="dense" if seed == 0 else "omega-ihl", seed=seed).gather()
+        )
+        assert not bsempi.verify(problem, (system.values[1:2], X, Y), tol=1e-12).complete
+        rest = bsempi.solve(problem, 1, tol=1e-8, method="gd", deflate=(X, Y), seed=seed)
+        np.testing.assert_allclose(rest.eigenvalues, system.values[:1], rtol=1e-10)

@@ -144,7 +144,7 @@ class Trial:
     def _preconditioner(self):
         way, given, storage = self.ways.get("preconditioner"), self.given, self.case.storage
         if way == "multigrid":
-            sparse_enough = 4 * np.count_nonzero(given.omega) < given.omega.size
+            sparse_enough = 7 * np.count_nonzero(given.omega) < given.omega.size
             return way if sparse_enough and storage in ("sparse", "omega") else None
         if way == "model" and storage != "williamson":
             return problem_of(given.lowered(-0.02 * np.abs(self.values[: self.case.nev]).max() - 1e-3), "dense")

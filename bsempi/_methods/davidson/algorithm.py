@@ -81,7 +81,11 @@ class Davidson:
         self.pencil, self.tolerance = pencil, Tolerance(pencil, request, iterating=True)
         self.target = target(pencil, request, self.tolerance)
         k, shared = self.target.block_size, target.shares_basis and pencil.omega.on_resonant is not None
-        self.cold = (request.start is None or target is NearShift) and k > request.count
+        # A shared basis holds Ȳ of the deflated vectors. By time reversal that can be a further, exact eigenvector,
+        # which converges before a lower root has shown itself.
+        tainted = pencil.omega.coupled and len(pencil.deflated) > 0
+        shared = shared and not (tainted and request.blind)
+        self.cold = (request.start is None or target is NearShift) and k > request.count and not (shared and tainted)
         self.basis = (SharedBasis if shared else Basis)(pencil, self.tolerance, k, pairs, request.above is None)
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(self.tolerance)
