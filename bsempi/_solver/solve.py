@@ -81,7 +81,8 @@ def solve(
     seed : int
         The seed of the random start.
     monitor : function, optional
-        It is called with each `Iteration`, and stops the solve by returning True.
+        It is called with each `Iteration`, and with the last one again while a search for lower roots runs. It stops
+        the solve by returning True.
     raise_unconverged : bool
         With False, pairs that have not converged are returned, and no `NotConvergedError` is raised.
     deflate : Result, (X, Y), or a list of them, optional

@@ -27,6 +27,7 @@ _CAPACITY_PER_PAIR, _USUAL_CAPACITY = 8, 160  # pairs in the basis: for each of 
 _LEAST_CAPACITY = 7  # for each of the block: what a restart keeps, and the next directions
 INTERIOR_CAPACITY = 10  # the same where pairs on both sides of an energy are kept
 _LOCKED = 0.85  # of the goal; a pair that wakes again costs less than a margin for all would
+_SAME = 1e-4  # relative, for one level
 
 
 def wanted_capacity(k: int) -> int:
@@ -75,17 +76,16 @@ class Davidson:
             target.prepare(basis, self.preconditioner)
             if not basis.rayleigh_ritz(target.ritz_pairs):
                 break
-        return stopping.eigenpairs(self.preconditioner.name, self.cold and not len(target.ghosts))
+        return stopping.eigenpairs(
+            self.preconditioner.name, self.cold and not self.may_end_at_a_copy() and not len(target.ghosts)
+        )
 
     def __init__(self, pencil: Pencil, request: Request, run: Run, target: type[Lowest], pairs: int) -> None:
         self.pencil, self.tolerance = pencil, Tolerance(pencil, request, iterating=True)
         self.target = target(pencil, request, self.tolerance)
         k, shared = self.target.block_size, target.shares_basis and pencil.omega.on_resonant is not None
-        # A shared basis holds Ȳ of the deflated vectors. By time reversal that can be a further, exact eigenvector,
-        # which converges before a lower root has shown itself.
-        tainted = pencil.omega.coupled and len(pencil.deflated) > 0
-        shared = shared and not (tainted and request.blind)
-        self.cold = (request.start is None or target is NearShift) and k > request.count and not (shared and tainted)
+        shared = shared and not (request.blind and pencil.omega.coupled and len(pencil.deflated))
+        self.cold = (request.start is None or target is NearShift) and k > request.count
         self.basis = (SharedBasis if shared else Basis)(pencil, self.tolerance, k, pairs, request.above is None)
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(self.tolerance)
@@ -103,6 +103,14 @@ class Davidson:
         if not self.stopping.looks_done(carried) or len(self.target.ghosts):
             return carried
         return self.stopping.confirm() or self.basis.residuals()
+
+    def may_end_at_a_copy(self) -> bool:
+        """A shared basis holds Ȳ of the deflated vectors, which by time reversal can be a further copy of their level.
+
+        That converges at once, before a lower root has shown itself. So a blind search takes no shared basis.
+        """
+        known, top = self.pencil.deflated_values, self.basis.theta[self.tolerance.nev - 1]
+        return self.basis.resonant and self.pencil.omega.coupled and bool(np.isclose(known, top, _SAME, 0).any())
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps beside V. Stored files fix these keys."""
