@@ -166,10 +166,16 @@ def test_a_quota_leaves_the_last_checkpoint():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("method", "nev"), [("gd", 6), ("default", 70), pytest.param("gd", 70, marks=pytest.mark.sweep)]
+    ("method", "nev"),
+    [
+        ("gd", 6),
+        pytest.param("default", 70, marks=hosts.needs_complex),
+        pytest.param("gd", 70, marks=pytest.mark.sweep),
+    ],
 )
 def test_davidson_and_later_windows_resume(method, nev):
-    A, B = matrices.dominant(1000, real=True)
+    # The dense method would be faster for 70 pairs of the real problem.
+    A, B = matrices.dominant(1300, real=False) if method == "default" else matrices.dominant(1000, real=True)
     np.savez("m.npz", A=A, B=B)
     job = (*RUN, f"solver.method={method}", f"solver.nev={nev}", "checkpoint.every=0")
     unbroken = cli(*job, "output.directory=unbroken")["iterations"]
