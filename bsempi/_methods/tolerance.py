@@ -61,6 +61,10 @@ class Tolerance:
         unit = {"normalized": norm + value, "absolute": np.ones_like(value), "relative": value}[self._criterion]
         return (norm + theta) / unit
 
+    def resolution(self, theta: float) -> float:
+        """How far an eigenvalue that meets the tolerance may be from the true one."""
+        return min(self.tol * (self.scale.norm + theta) / float(self._units(np.array(theta))), _RESOLVED * theta)
+
     def _relative(self, share: Array | float, residuals: Residuals) -> Array:
         """The normalized residual at which an eigenvalue is known to this share of itself."""
         return share * residuals.theta / ((self.scale.norm + residuals.theta) * residuals.lengths)

@@ -11,6 +11,7 @@ from .._blocks.block import Block
 from .._kernels.stacks import Array
 from .._methods.request import Reason, Request
 from .._methods.run import Run
+from .._methods.tolerance import Tolerance
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals
@@ -46,7 +47,8 @@ def _complete_below(pencil: Pencil, request: Request, theta: Array, bounds: Arra
     margins = _margins(known, np.append(bounds, pencil.deflated_error * (pencil.scale.norm + deflated)))
     top = theta.max() if request.up_to is None else request.ceiling(pencil)
     margin = float(margins[theta.argmax()] if request.up_to is None else _LEVEL * top)
-    shift = top - margin
+    # A lower root that the tolerance does not tell from the top level counts as another copy of it.
+    shift = top - max(margin, 0.0 if request.up_to else Tolerance(pencil, request).resolution(top))
     for value, own in sorted(zip(known, margins, strict=True), reverse=True):
         shift = value - own if abs(value - shift) < own else shift
     return float(shift), margin

@@ -72,6 +72,13 @@ def lies_below(value: float, known: Residuals, pencil: Pencil) -> bool:
     return bool(distinctly_below(value + known.error_bounds(pencil.scale).max(), known.theta.max(), pencil.scale))
 
 
+def _undecided(lowest: Residuals, known: Residuals, request: Request, pencil: Pencil) -> bool:
+    """Whether the pair is too rough to tell a further copy of the top level from a root just below that."""
+    if Tolerance(pencil, replace(request, count=1)).met(lowest):
+        return False
+    return lies_below(float((lowest.theta - lowest.error_bounds(pencil.scale))[0]), known, pencil)
+
+
 def search_below(pencil: Pencil, request: Request, run: Run, Z: Block, known: Residuals) -> Search:
     """It stops as soon as a Ritz value falls below the known ones, because Ritz values are upper bounds."""
     rest = replace(pencil.deflating(Z, known), projected=True)
@@ -89,5 +96,9 @@ def search_below(pencil: Pencil, request: Request, run: Run, Z: Block, known: Re
     if found is None or found.stalled:
         aside.renew_budget()
         found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, aside)
+    if found.reason is Reason.CONVERGED and _undecided(found.residuals, known, request, pencil):
+        aside.renew_budget()
+        closer = replace(search, tol=request.tol, criterion=request.criterion, block_size=None, start=found.Z)
+        found = by_lobpcg("omega-ihl", closer.block(rest.remaining))(rest, closer, aside)
     pencil.comm.profile.counts["search_iterations"] += aside.iterations
     return Search(found, lies_below(float(found.residuals.theta[0]), known, pencil))

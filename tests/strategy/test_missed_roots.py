@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import bsempi
 from tests.support import families, hosts
@@ -114,3 +115,14 @@ def test_a_time_reversed_copy_of_a_deflated_state_hides_no_lower_root():
         assert not bsempi.verify(problem, (system.values[1:2], X, Y), tol=1e-12).complete
         rest = bsempi.solve(problem, 1, tol=1e-8, method="gd", deflate=(X, Y), seed=seed)
         np.testing.assert_allclose(rest.eigenvalues, system.values[:1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("storage", ["dense", "callback"])
+@pytest.mark.parametrize("tol", [1e-6, None])
+def test_a_start_just_above_the_lowest_root_of_a_cluster(storage, tol):
+    values = np.concatenate([1 + 1e-8 * np.array([0, 2, 5, 6, 7, 8, 9]), np.linspace(1.3, 3, 143)])
+    Q = linalg.expm(0.02 * (np.triu(G := np.random.default_rng(0).standard_normal((150, 150))) - np.triu(G).T))
+    problem, X = hosts.problem(Q * values @ Q.T, 0 * Q, storage), Q[:, 1:2]
+    result = bsempi.solve(problem, 1, tol=tol, initial=(X, 0 * X))
+    np.testing.assert_allclose(result.eigenvalues, 1, atol=tol or 1e-13, rtol=0)
+    assert bsempi.verify(problem, result)
