@@ -11,7 +11,10 @@ from .._kernels import stacks
 from .._kernels.ritz import rayleigh_ritz, softest_direction
 from .._kernels.stacks import Stack, tr
 
-_WORK_ARRAYS, _QUICK_ARRAYS, _PRODUCT_FORM_ARRAYS = 12, 4, 3  # matrices of Ω's size that each way holds at once
+_WORK_ARRAYS, _PRODUCT_FORM_ARRAYS = 12, 3  # matrices of Ω's size that the slower ways may hold at once
+USED = 0.75  # of that memory, at the measured peak
+# The peak of the quick way in such matrices, for one pair and for all: without B, with a real B, and with a complex B.
+_HERMITIAN_PEAK, _REAL_PEAK, _COMPLEX_PEAK = (1.5, 4.6), (4.2, 4.2), (6.2, 7.2)
 _PRODUCT_FORM_FROM, _PRODUCT_FORM_SHARE = 300, 0.25  # it pays from this order on, for up to this share of the pairs
 # Times n³, with the slow flops weighted, for a real and for a complex problem.
 _REFINED_FLOPS, _QUICK_FLOPS = {True: 50.0, False: 250.0}, {True: 20.0, False: 60.0}
@@ -47,7 +50,10 @@ class Size(NamedTuple):
 
     @property
     def usual_memory(self) -> float:
-        return min(self.most_memory, self._bytes(_QUICK_ARRAYS)) if self.suits_quick_way else self.most_memory
+        if not self.suits_quick_way:
+            return USED * self.most_memory
+        peaks = _HERMITIAN_PEAK if not self.coupled else _REAL_PEAK if self.real else _COMPLEX_PEAK
+        return self._bytes(float(np.interp(self.k, (0, self.n), peaks)))
 
     def _bytes(self, arrays: float) -> float:
         return (16.0 if self.real else 32.0) * self.n**2 * arrays

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._direct import all_states
+from .._direct.eigenvectors import USED
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
 from .._methods.lanczos import basis_size
 from .._methods.request import Request
@@ -18,7 +19,6 @@ from .facts import Facts
 from .momentum import first_count
 from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest_block, plan
 
-_USED = 0.75  # of the memory that the dense method asks for
 _BLOCKS = 7.5  # [Z, P, W], their products, the best iterate and temporaries
 _SMALL_MATRICES, _CORE_MATRICES = 8, 4  # that their decompositions hold at once
 _SINGLE_FACTOR = 1.1  # of a dense Ω: its factor in single precision, and the arrays that it is made from
@@ -54,7 +54,7 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage != "shell")
                 request = replace(request.for_count(min(facts.remaining, request.count + chosen.below + 1)), above=None)
             case Route.DIRECT:
-                _diagonalized(found, facts, all_states.memory(facts.n // (1 + facts.general), facts.real))
+                _diagonalized(found, facts, USED * all_states.memory(facts.n // (1 + facts.general), facts.real))
                 return found
             case Route.INTERIOR:
                 _interior(found, facts, request)
@@ -67,7 +67,7 @@ def forecast(facts: Facts, request: Request) -> Forecast:
 def _diagonalized(found: Forecast, facts: Facts, memory: float) -> None:
     facts = _formed(found, facts)
     found.steps.append("gather Ω on rank 0, and diagonalize it there" if facts.ranks > 1 else "diagonalize Ω")
-    found.memory["dense_method"] = _USED * memory + 8 * facts.entries * (facts.ranks > 1)
+    found.memory["dense_method"] = memory + 8 * facts.entries * (facts.ranks > 1)
 
 
 def _interior(found: Forecast, facts: Facts, request: Request) -> None:
