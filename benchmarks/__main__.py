@@ -20,10 +20,10 @@ ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ("O
 ENVIRONMENT |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
-def launch(module, *words, ranks=1, scalar="complex", capture=False, folder=ROOT):
+def launch(module, *words, ranks=1, scalar="complex", capture=False, folder=ROOT, petsc="auto"):
     shell = 'source "$0/launch/environment.sh"; activate test; exec mpiexec "$@"'  # the test tools include PySCF
     command = ["bash", "-c", shell, ROOT, "-n", ranks, "python", "-m", f"benchmarks.{module}", *words]
-    environment = ENVIRONMENT | {"BSEMPI_SCALAR": scalar}
+    environment = ENVIRONMENT | {"BSEMPI_SCALAR": scalar, "BSEMPI_PETSC": os.environ.get("BSEMPI_PETSC", petsc)}
     done = subprocess.run(
         list(map(str, command)),
         cwd=folder,
@@ -102,10 +102,10 @@ def traffic(full):
     launch("scaling_model")
 
 
-def alone(module):
+def alone(module, *words):
     """For a benchmark that starts its own ranks."""
-    shell = 'source "$0/launch/environment.sh"; activate test; exec python -m "$1"'
-    subprocess.run(["bash", "-c", shell, ROOT, f"benchmarks.{module}"], cwd=ROOT, env=ENVIRONMENT, check=True)
+    shell = 'source "$0/launch/environment.sh"; activate test; exec python -m "$@"'
+    subprocess.run(["bash", "-c", shell, ROOT, f"benchmarks.{module}", *words], cwd=ROOT, env=ENVIRONMENT, check=True)
 
 
 def release(full):
@@ -137,9 +137,10 @@ PARTS = {
     "large": large,
     "products": lambda full: launch("products", "hbn48", *(["si2000"] if full else ["--quick"])),
     "molecules": lambda full: launch("molecules", *([] if full else ["--quick"]), scalar="real"),
-    "plugin": lambda full: launch("plugin", "start", "hbn48", *(["si2000", "crossovers"] if full else ["--quick"])),
+    "plugin": lambda full: alone("plugin", "start", "hbn48", *(["si2000", "crossovers"] if full else ["--quick"])),
     "many-pairs": many_pairs,
-    "shares": lambda full: launch("shares", *(["si2000", "hbn48"] if full else ["hbn24"])),
+    "shares": lambda full: launch("shares", *(["si2000", "hbn48"] if full else ["hbn24"]), petsc="conda"),
+    "kernel-memory": lambda full: full and alone("kernel_memory"),
     "interior": lambda full: launch("interior", 48 if full else 30),
     "spectrum": spectrum,
     "limits": limits,

@@ -1,6 +1,7 @@
 """`bsempi.pyscf.solve` against `td.kernel()`, as users call them: vectors given to PySCF's product, and time."""
 
 import argparse
+import tracemalloc
 from contextlib import contextmanager
 
 import numpy as np
@@ -65,6 +66,18 @@ def compare(name, field, states, **options):
     row(f"{name}, {states}", "1e-5" if options else "default", *cells, agreement)
 
 
+def large():
+    """Time, and the peak of NumPy's memory, where the model's integrals count."""
+    atoms = [("He", 7.0 * np.array(place)) for place in np.ndindex(4, 3, 3)]
+    field = scf.RHF(gto.M(atom=[("Be", (-9, 0, 0)), *atoms], basis="cc-pvtz", verbose=0)).run()
+    table(f"TDA with {field.mol.nao} functions, 3 states", "Solver", "Seconds", "Peak (MB)", "Highest root")
+    for name, td in (("PySCF", field.TDA()), ("bsempi", bsempi.pyscf.attach(field.TDA()))):
+        tracemalloc.start()
+        seconds = timed(td.kernel)[0]
+        row(name, f"{seconds:.1f}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}", f"{td.e[-1]:.7f}")
+        tracemalloc.stop()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
@@ -76,6 +89,8 @@ def main():
         compare(name, field, states, tol=1e-5, criterion="absolute")
         if not quick:
             compare(name, field, 50)
+    if not quick:
+        large()
 
 
 if __name__ == "__main__":

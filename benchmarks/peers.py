@@ -4,8 +4,15 @@
 """
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigs, splu
+
+
+def petsc_dense(matrix):
+    mat = PETSc.Mat().createDense(matrix.shape).setUp()
+    mat.getDenseArray()[:] = matrix[slice(*mat.getOwnershipRange())]
+    return mat.assemble() or mat
 
 
 def slepc(A, B, nev, tol, scale, *, variant, ncv, seconds=np.inf):
@@ -73,3 +80,113 @@ def arpack(M, nev, tol, scale, *, ncv, ordering):
     keep = np.flatnonzero(inverse.imag > 0)
     keep = keep[np.argsort(-inverse.imag[keep])]
     return 1 / inverse.imag[keep], vectors[:, keep].real, vectors[:, keep].imag
+
+
+def lapack_hermitian(A, B, nev, tol, scale, *, driver):
+    subset = {"subset_by_index": (0, nev - 1)} if driver == "evr" else {}
+    values, X = linalg.eigh(A, driver=driver, check_finite=False, **subset)
+    return values[:nev], X[:, :nev], 0 * X[:, :nev]
+
+
+def lapack_coupled(A, B, nev, tol, scale, *, driver):
+    """LAPACK has no driver for a complex B. With Ω = LLᴴ, this is its Hermitian one for LᴴC_nL, of order 2n."""
+    n, L, S = len(A), *_hermitian_form(A, B)
+    subset = {"subset_by_index": (n, n + nev - 1)} if driver == "evr" else {}
+    values, U = linalg.eigh(S, driver=driver, overwrite_a=True, check_finite=False, **subset)
+    wanted = slice(None) if subset else slice(n, n + nev)
+    return values[wanted], *np.vsplit(linalg.solve_triangular(L, U[:, wanted], lower=True, trans="C"), 2)
+
+
+def _hermitian_form(A, B):
+    L = linalg.cholesky(np.block([[A, B], [B.conj(), A.conj()]]), lower=True, check_finite=False)
+    signed = np.repeat([1.0, -1.0], len(A))[:, None] * L
+    return L, linalg.blas.ztrmm(1.0, L, signed, lower=True, trans_a=2, overwrite_b=True)
+
+
+def primme(A, B, nev, tol, scale, *, method, block):
+    """With the diagonal, shifted by each Ritz value, as the preconditioner. With B it solves C_n z = Ωz/λ."""
+    import primme
+
+    d, halves = A.diagonal().real, 1 if B is None else 2
+    signs, floor = np.repeat([1.0, -1.0][:halves], len(A))[:, None], np.ptp(np.sort(d)[: 2 * nev]) / 2 + 1e-3 * d.min()
+    d, omega = np.tile(d, halves)[:, None], A if B is None else np.block([[A, B], [B.conj(), A.conj()]])
+
+    def operator(function):
+        return LinearOperator(omega.shape, lambda x: function(x.reshape(-1, 1)), matmat=function, dtype=A.dtype)
+
+    def precondition(R):
+        shifts = primme.get_eigsh_param("ShiftsForPreconditioner")
+        shifts = np.minimum(shifts if B is None else 1 / np.maximum(shifts, 1e-300), scale[1])
+        return R / np.maximum(np.abs(d - signs * shifts), floor)
+
+    def converged(value, vector, residual):
+        return residual < tol * scale[0] * (1 if B is None else value / np.sqrt(scale[0]))
+
+    times_omega = operator(lambda X: (X.T @ omega.T).T)  # BLAS is fastest in this order
+    problem = {"A": times_omega, "which": "SA"}
+    problem = problem if B is None else {"A": operator(lambda X: signs * X), "M": times_omega, "which": "LA"}
+    options = {"method": method, "maxBlockSize": block, "OPinv": operator(precondition), "convtest": converged}
+    values, Z = primme.eigsh(k=nev, **problem, **options)
+    return (values, Z, 0 * Z) if B is None else (1 / values, *np.vsplit(Z, 2))
+
+
+def elpa(A, B, nev, tol, scale, *, stages):
+    """On one rank.
+
+    With B, the skew solver gets L⁻¹JL⁻ᵀ for the real form LLᵀ, so that only the wanted vectors are made.
+    """
+    from contextlib import closing
+    from unittest.mock import patch
+
+    from bsempi._parallel import cyclic
+    from bsempi._parallel.communicator import Communicator
+    from bsempi._parallel.elpa import find
+    from bsempi._parallel.layout import Layout
+
+    def solve(matrix, skew):
+        grid = cyclic.CyclicGrid(find().library, Layout(Communicator(), [len(matrix)]))
+        with closing(grid), patch.object(cyclic, "_TWO_STAGES_UP_TO", stages - 1):
+            values, parts = grid.eigenpairs(cyclic.Cyclic(grid, matrix, len(matrix)), nev, skew=skew)
+        return values[:nev], [part.local for part in parts]
+
+    if B is None:
+        values, (X,) = solve(np.array(A, order="F"), skew=False)
+        return values, X, 0 * X
+    n, plus, minus = len(A), A + B, A - B
+    L = linalg.cholesky(np.block([[plus.real, -minus.imag], [plus.imag, minus.real]]).T, True, True, False)
+    inverse = linalg.lapack.dtrtri(L, lower=True, overwrite_c=True)[0]
+    half = inverse[:, :n] @ inverse[:, n:].T
+    ends, parts = solve((half.T - half).T, skew=True)
+    q, p = np.vsplit(
+        sum(
+            unit * linalg.blas.dtrmm(1.0, inverse, Y, lower=True, trans_a=True)
+            for unit, Y in zip((1, 1j), parts, strict=True)
+        ),
+        2,
+    )
+    X, Y = q + 1j * p, q - 1j * p
+    return (-1 / ends, X, Y) if np.linalg.norm(X) > np.linalg.norm(Y) else (-1 / ends, Y.conj(), X.conj())
+
+
+def coupled_values(A, B):
+    """All positive eigenvalues, as a reference."""
+    return (linalg.eigvalsh(_hermitian_form(A, B)[1])[len(A) :],)
+
+
+def slepc_hermitian(A, nev, tol, scale, *, ncv):
+    """Krylov–Schur on one rank."""
+    from slepc4py import SLEPc
+
+    eps = SLEPc.EPS().create(A.getComm())
+    eps.setOperators(A)
+    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setDimensions(nev, ncv)
+    eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+    eps.setTolerances(tol * scale[0], 100_000)
+    eps.solve()
+    x = A.createVecRight()
+    pairs = [(eps.getEigenpair(index, x).real, x.array_r.copy()) for index in range(min(nev, eps.getConverged()))]
+    eps.destroy()
+    values, X = map(np.array, zip(*pairs, strict=True))
+    return values, X.T, 0 * X.T

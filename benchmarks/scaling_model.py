@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 import bsempi
-from bsempi._kernels.single import Converting
+from bsempi._kernels.gemm import Converting
 from bsempi._parallel.grid import GridMatrix, GridProduct, Plan, length
 from bsempi._preconditioners.automatic import flops_of_iteration
 from bsempi._preconditioners.core import core_size

@@ -16,15 +16,10 @@ import bsempi
 from . import crystals, naphthalene, peers
 from .check import Judge
 from .common import WORLD, suitesparse, timed
+from .peers import petsc_dense
 from .tables import row, say, table
 
 SECONDS_FOR_REPEATS = 25
-
-
-def petsc_dense(matrix):
-    mat = PETSc.Mat().createDense(matrix.shape).setUp()
-    mat.getDenseArray()[:] = matrix[slice(*mat.getOwnershipRange())]
-    return mat.assemble() or mat
 
 
 def ours(matrices, nev, tol):

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 from ._errors import InputError, InstabilityWarning, NotConvergedError, NotDefiniteError, StructureWarning
 from ._methods.request import Reason
 from ._methods.run import Iteration
+from ._output.optics import dielectric_function, oscillator_strengths, transition_dipoles
 from ._problem.problem import Problem
 from ._results.result import Result, WilliamsonResult
 from ._results.verify import Verification, verify
+from ._solver.polarizability import polarizability
 from ._solver.solve import solve, williamson
 from ._solver.spectrum import Spectrum, spectrum
 from ._version import __version__
@@ -35,11 +37,15 @@ __all__ = [
     "Verification",
     "WilliamsonResult",
     "__version__",
+    "dielectric_function",
     "load_result",
     "models",
+    "oscillator_strengths",
+    "polarizability",
     "pyscf",
     "solve",
     "spectrum",
+    "transition_dipoles",
     "verify",
     "williamson",
 ]

@@ -65,11 +65,25 @@ step() {
 
 pip_() { env -u PYTHONPATH "$ENV/venv/bin/python" -m pip --disable-pip-version-check "$@"; }
 
-make_venv() {
-    "$PYTHON" -m venv --clear "$ENV/venv" || return
-    # The package is not installed: PYTHONPATH names the checkout, so that all clones share the environment.
+# The package is not installed: PYTHONPATH names the checkout, so that all clones share the environment.
+add_command() {
     printf '#!/bin/sh\nexec "$(dirname "$0")/python" -P -m bsempi "$@"\n' >"$ENV/venv/bin/bsempi"
     chmod +x "$ENV/venv/bin/bsempi"
+}
+
+conda_program() { command -v micromamba || command -v mamba || command -v conda; }
+
+make_conda_environment() {
+    sed "s/=\*complex\*/=*$SCALAR*/" "$ROOT/environment.yml" >"$ENV/environment.yml"
+    rm -rf "$ENV/venv"
+    CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$(conda_program)" env create -p "$ENV/venv" -f "$ENV/environment.yml" &&
+        env -u PYTHONPATH -u PETSC_DIR -u PETSC_ARCH timeout 120 "$ENV/venv/bin/python" -c 'from petsc4py import PETSc' &&
+        add_command
+}
+
+make_venv() {
+    "$PYTHON" -m venv --clear "$ENV/venv" || return
+    add_command
     [[ $KIND = own ]] || return 0
     # --system-site-packages would miss a petsc4py that lives in another virtual environment.
     local site
@@ -123,9 +137,24 @@ install_cholmod() {
         CFLAGS="-O0 -g0 -Wno-incompatible-pointer-types" pip_ install --no-deps --no-build-isolation 'scikit-sparse>=0.4.16,<0.5'
 }
 
-# Sets KIND (own: the user's petsc4py; built: ours) and ENV.
+use_conda() { KIND=conda ENV=$CACHE/conda-$SCALAR-$(cksum <"$ROOT/environment.yml" | cut -d' ' -f1)-$(uname -m); }
+
+# Sets KIND (own: the user's petsc4py; conda: conda-forge's; built: ours) and ENV. $1 is as BSEMPI_PETSC.
 locate_environment() {
     [[ $SCALAR = complex || $SCALAR = real ]] || die "BSEMPI_SCALAR must be complex or real, not '$SCALAR'"
+    local choice=${1:-${BSEMPI_PETSC:-auto}}
+    [[ $choice =~ ^(auto|conda|build)$ ]] || die "BSEMPI_PETSC must be auto, conda or build, not '$choice'"
+    if [[ $choice = conda ]]; then
+        conda_program >/dev/null || die "BSEMPI_PETSC=conda needs micromamba, mamba or conda on the PATH"
+        use_conda
+        return
+    fi
+    # conda brings a Python of its own.
+    if [[ $choice = auto && -z ${BSEMPI_PYTHON:-} ]] && conda_program >/dev/null &&
+        ! "$PYTHON" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+        use_conda
+        return
+    fi
     if ! command -v "$PYTHON" >/dev/null; then
         [[ -z ${BSEMPI_PYTHON:-} ]] || die "BSEMPI_PYTHON=$PYTHON is not a program"
         require_packages $(missing_packages)
@@ -139,7 +168,10 @@ print(sys.executable, "%d.%d" % sys.version_info[:2], spec.origin if spec else "
     { read -r PYTHON; read -r PYTHON_RELEASE; read -r own || true; } <<<"$facts"
     KIND=built
     ENV=$CACHE/petsc$PETSC_RELEASE-$SCALAR-py$PYTHON_RELEASE-$(uname -m)
-    [[ -n $own && ${BSEMPI_PETSC:-auto} != build ]] || return 0
+    [[ $choice = auto ]] || return 0
+    # A finished build is kept, and so is a release that was asked for.
+    [[ -e $ENV/stamps/slepc4py || -n ${BSEMPI_PETSC_VERSION:-} ]] || ! conda_program >/dev/null || use_conda
+    [[ -n $own ]] || return 0
     local own_env
     own_env=$CACHE/own-$(cksum <<<"$PYTHON $own ${PETSC_DIR:-} ${PETSC_ARCH:-} ${BSEMPI_SCALAR:-}" | cut -d' ' -f1)
     if [[ -e $own_env/stamps/venv ]] || timeout 120 "$PYTHON" -c 'import os, numpy
@@ -148,8 +180,8 @@ from petsc4py import PETSc
 scalar = "complex" if numpy.dtype(PETSc.ScalarType).kind == "c" else "real"
 assert os.environ.get("BSEMPI_SCALAR", scalar) == scalar' >/dev/null 2>&1 </dev/null; then
         KIND=own ENV=$own_env
-    elif [[ ! -e $ENV/stamps/slepc4py ]]; then
-        say "the petsc4py of $PYTHON does not load with mpi4py, or has other scalars than asked; building one"
+    elif [[ ! -e $ENV/stamps/slepc4py && ! -e $ENV/stamps/conda ]]; then
+        say "the petsc4py of $PYTHON does not load with mpi4py, or has other scalars than asked; getting another"
     fi
 }
 
@@ -164,19 +196,24 @@ set_up() {
         packages=$(missing_packages)
         has_cholmod || ! can_install || packages+=" libsuitesparse-dev"
         require_packages $packages
-    else
+    elif [[ $KIND = own ]]; then
         say "using the petsc4py of $PYTHON"
         "$PYTHON" -c 'import ensurepip' 2>/dev/null || require_packages python3-venv
     fi
-    step venv "creating a virtual environment" make_venv
-    [[ $KIND = own ]] || build_petsc_stack
-    step "packages-$key" "installing Python packages" install_requirements
+    if [[ $KIND = conda ]]; then
+        step conda "installing PETSc with $SCALAR scalars, SLEPc and ELPA from conda-forge" make_conda_environment
+    else
+        step venv "creating a virtual environment" make_venv
+        [[ $KIND = own ]] || build_petsc_stack
+        step "packages-$key" "installing Python packages" install_requirements
+    fi
     if [[ $KIND = built ]] && has_cholmod; then
         (step cholmod "building the CHOLMOD binding" install_cholmod) || say "going on with the slower SuperLU"
     elif [[ $KIND = built ]]; then
         say "libsuitesparse-dev is absent, so sparse factorizations will use the slower SuperLU"
     fi
     if [[ $level = test ]]; then
+        [[ $KIND != conda ]] || command -v gcc >/dev/null || ! can_install || apt_install gcc libc6-dev
         command -v git >/dev/null || require_packages git
         command -v gfortran >/dev/null || ! can_install || apt_install gfortran
         step "tools-$key" "installing test tools and PySCF" install_requirements test pyscf
@@ -186,11 +223,18 @@ set_up() {
 
 activate() {
     local level=${1:-run} key
-    locate_environment
+    locate_environment "${2:-}"
     key=$(sed -n '/^dependencies/,/^\[project.scripts/p' "$ROOT/pyproject.toml" | cksum | cut -d' ' -f1)
     [[ -x $ENV/venv/bin/python ]] || rm -rf "$ENV/stamps"
-    [[ -e $ENV/stamps/ready-$level-$key ]] || (set_up "$level" "$key") >&2 || exit
+    if ! [[ -e $ENV/stamps/ready-$level-$key ]] && ! (set_up "$level" "$key") >&2; then
+        [[ $KIND = conda && ${BSEMPI_PETSC:-auto} = auto && ! -e $ENV/stamps/conda ]] || exit 1
+        say "conda-forge could not be used, so PETSc will be built"
+        activate "$level" build
+        return
+    fi
     export _BSEMPI_BASE_PYTHON=$PYTHON VIRTUAL_ENV=$ENV/venv PATH=$ENV/venv/bin:$PATH
-    export PYTHONPATH=$ROOT${PYTHONPATH:+:$PYTHONPATH}
+    export BSEMPI_EXEC=$ROOT/launch/exec PYTHONPATH=$ROOT${PYTHONPATH:+:$PYTHONPATH}
     [[ $KIND = own ]] || unset PETSC_DIR PETSC_ARCH SLEPC_DIR
+    # conda's mpicc and mpifort name compilers that are not installed with them.
+    [[ $KIND != conda ]] || export MPICH_CC=${MPICH_CC:-gcc} MPICH_FC=${MPICH_FC:-gfortran}
 }

@@ -30,9 +30,10 @@ def is_run(item, sampled, sweeps):
     if item.get_closest_marker("case_sweep") and not sweeps:
         return first
     mpi = item.get_closest_marker("mpi")
-    if WORLD.size <= 1 + sweeps or mpi is None or mpi.kwargs.get("min_size"):
+    if WORLD.size == 1 or mpi is None or mpi.kwargs.get("min_size"):
         return True
-    return first or zlib.crc32(f"{WORLD.size} {item.nodeid}".encode()) % WORLD.size ** (1 if sweeps else 3) == 0
+    one_in = WORLD.size * (WORLD.size - 1) if sweeps else WORLD.size**3
+    return first or zlib.crc32(f"{WORLD.size} {item.nodeid}".encode()) % one_in == 0
 
 
 def pytest_itemcollected(item):

@@ -5,11 +5,14 @@ reals. In these coordinates Ω is real symmetric, J = −i is real skew, and
 
     Ωu = λJv,   Ωv = −λJu,   uᵀJv = ‖X‖² − ‖Y‖².
 
+Without B the vectors have Y = 0, so that v = iu, and `HermitianBlock` holds only X.
+
 Inner products are this rank's contribution, so that callers can sum several in one reduction.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +44,7 @@ class Block:
 
     def __getitem__(self, pairs: slice) -> Block:
         whole = self if self._whole is None else self._whole
-        return Block(self.space, self.local[pairs], whole, self._first + pairs.indices(len(self))[0])
+        return type(self)(self.space, self.local[pairs], whole, self._first + pairs.indices(len(self))[0])
 
     # The PETSc Mat. It is made for the first product, and lasts until the end of that public call.
 
@@ -59,18 +62,13 @@ class Block:
         """Makes a new Mat the dense Mat of this block, on the block's memory."""
         whole, space = self if self._whole is None else self._whole, self.space
         assert whole.local.flags.c_contiguous
-        columns = whole.local.reshape(len(whole), 2 * space.rows.local).view(PETSc.ScalarType)
+        columns = whole.local.reshape(len(whole), math.prod(whole.local.shape[1:])).view(PETSc.ScalarType)
         mat.setSizes((space.column_sizes, (PETSc.DECIDE, len(whole))))
         mat.setType("dense")
         mat.setPreallocationDense(columns.T)
         mat.setAttr("__array__", None)  # the memory goes with the block, and need not wait for a collective call
         whole._mat = space.comm.temporary(mat)
         self.activate()
-
-    @classmethod
-    def active_in(cls, space: Space, mat: Any) -> Block:
-        columns = mat.getDenseArray().T[mat.getAttr("active")]
-        return cls(space, columns.view(float).reshape(len(columns), 2, space.rows.local))
 
     # Views and copies.
 
@@ -80,34 +78,40 @@ class Block:
         local = self.local
         return local.swapaxes(0, 1) if self.space.split else local.reshape(1, 2 * len(local), local.shape[2])
 
+    @property
+    def columns(self) -> Array:
+        """A view of u₁, v₁, u₂, … as vectors of length n, which are real or complex as the problem is."""
+        pairs, halves, rows = self.local.shape
+        return self.local.reshape(pairs * halves, rows).view(self.space.scalar)
+
     def panels(self) -> Iterator[slice]:
         step = 2 * max(256, _PANEL_BYTES // (32 * max(len(self), 1)))
         return (slice(start, start + step) for start in range(0, self.local.shape[2], step))
 
     def at(self, rows: slice | Array) -> Block:
         """Some local rows alone: a view of a slice, and a copy of a list."""
-        return Block(self.space, self.local[..., rows] if isinstance(rows, slice) else self.local.take(rows, axis=2))
+        return self.space.block(self.local[..., rows] if isinstance(rows, slice) else self.local.take(rows, axis=2))
 
     def copy(self) -> Block:
-        return Block(self.space, self.local.copy())
+        return self.space.block(self.local.copy())
 
     def chosen(self, pairs: Array) -> Block:
         """A copy of these pairs, by their indices or a mask."""
-        return Block(self.space, self.local[pairs])
+        return self.space.block(self.local[pairs])
 
     def scaled(self, factors: Array) -> Block:
-        return Block(self.space, self.local * factors[:, None, None])
+        return self.space.block((self.local.view(float) * factors[:, None, None]).view(self.local.dtype))
 
     def signature(self) -> Block:
         """C_n applied to each vector: (u, v) becomes (Jv, −Ju). In a split space this is a view."""
         swapped = self.local[:, ::-1]
         if not self.space.split:
             swapped = (swapped.view(complex) * np.array([[-1j], [1j]])).view(float)
-        return Block(self.space, swapped)
+        return self.space.block(swapped)
 
     def resonant(self) -> Block:
         """[X; 0] of each [X; Y]."""
-        return Block(self.space, (self.local + self.signature().local) / 2)
+        return self.space.block((self.local + self.signature().local) / 2)
 
     def halves(self) -> tuple[Array, Array]:
         """X and Y, each of shape (pairs, local sites)."""
@@ -146,7 +150,17 @@ class Block:
 
     def dots(self, W: Block) -> Array:
         """Re zᴴw for each vector z and the matching w of W."""
-        return np.einsum("jhr,jhr->j", self.local, W.local) / 2
+        return np.einsum("jhr,jhr->j", self.local.view(float), W.local.view(float)) / self.local.shape[1]
+
+    def squared_lengths(self) -> Array:
+        """Of each column of each sector."""
+        real = self.sectors.view(float)
+        return np.einsum("scr,scr->sc", real, real)
+
+    def site_weights(self) -> Array:
+        """The sum of |X|² + |Y|² over the vectors, for each local site."""
+        real = self.local.view(float)
+        return np.einsum("jhr,jhr->r", real, real).reshape(-1, self.space.reals).sum(axis=1) / real.shape[1]
 
     def signed_dots(self, W: Block) -> Array:
         """Re zᴴC_n w, likewise."""
@@ -158,21 +172,24 @@ class Block:
         """U @ coefficients. `out` may overlap U."""
         out = self.space.empty(coefficients.shape[2] // self.space.width) if out is None else out
         self._count(len(out))
-        source, target = self.sectors, out.sectors
+        source, target, weights = self.sectors, out.sectors, self._transposed(coefficients)
+        if not np.may_share_memory(source, target):
+            np.matmul(weights, source, out=target)
+            return out
         for rows in out.panels():
-            target[..., rows] = tr(coefficients) @ source[..., rows]
+            target[..., rows] = weights @ source[..., rows]
         return out
 
     def weighted_sum(self, weights: Array) -> Block:
         """One pair."""
-        return Block(self.space, np.tensordot(weights, self.local, axes=1)[None])
+        return self.space.block(np.tensordot(weights, self.local, axes=1)[None])
 
     def subtract(self, U: Block, coefficients: Stack) -> None:
         """W −= U @ coefficients."""
         self._count(len(U))
-        source, target = U.sectors, self.sectors
+        source, target, weights = U.sectors, self.sectors, self._transposed(coefficients)
         for rows in self.panels():
-            target[..., rows] -= tr(coefficients) @ source[..., rows]
+            target[..., rows] -= weights @ source[..., rows]
 
     def assign(self, other: Block) -> None:
         self.local[:] = other.local
@@ -189,6 +206,9 @@ class Block:
                 self.local[target] = self.local[source]
         return self[: len(pairs)]
 
+    def _transposed(self, coefficients: Stack) -> Array:
+        return coefficients.swapaxes(1, 2)
+
     def _count(self, pairs: int) -> None:
         space = self.space
-        space.comm.profile.add_flops(4 * space.width * len(self) * pairs * space.rows.size)
+        space.comm.profile.add_flops(2 * self.local.shape[1] * space.reals**2 * len(self) * pairs * space.n)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.resonant import resonant_svqb
 from .._kernels.skew import gram_schmidt
-from .._kernels.stacks import EPS, Array, diagonal, per_column, skew_solve
+from .._kernels.stacks import EPS, Array, diagonal, form_of, per_column, skew_solve
 from .._kernels.svqb import indefinite_svqb, svqb
 from .block import Block
 
@@ -35,12 +35,12 @@ def project(W: Block, against: list[Orthogonal]) -> Array:
     """One pass of block Gram–Schmidt, in one reduction. Returns the squared lengths that W's columns had."""
     against = [basis for basis in against if len(basis.vectors)]
     local = [b.vectors.skew_gram(W) if b.products is None else b.products.gram(W) for b in against]
-    lengths, *overlaps = W.space.comm.sum(np.einsum("scr,scr->sc", W.sectors, W.sectors), *local)
+    lengths, *overlaps = W.space.comm.sum(W.squared_lengths(), *local)
     for (vectors, _, energies), overlap in zip(against, overlaps, strict=True):
         if energies is None:
             W.subtract(vectors, skew_solve(overlap))
         else:
-            W.subtract(vectors, overlap / per_column(energies, len(overlap))[:, None])
+            W.subtract(vectors, overlap / per_column(energies, form_of(overlap))[:, None])
     return lengths
 
 
@@ -54,14 +54,15 @@ def by_svqb(
     Euclidean-orthonormal, which is the form that Ω orthogonalization starts from. A `resonant` W keeps Y = 0.
     """
     comm, definite_svqb = W.space.comm, resonant_svqb if resonant else svqb
+    signed = indefinite and not W.space.hermitian  # without Y the two inner products are the same
     for _ in range(_MOST_PASSES):
         before = project(W, against) if against else None
-        gram, *skew = comm.sum(W.gram(W), *([W.skew_gram(W)] if indefinite else []))
+        gram, *skew = comm.sum(W.gram(W), *([W.skew_gram(W)] if signed else []))
         after = diagonal(gram).copy()
         before = after if before is None else before
         alive = after > _VANISHED**2 * before
         gram *= alive[:, :, None] & alive[:, None, :]
-        step = comm.agreed(indefinite_svqb, gram, *skew) if indefinite else comm.agreed(definite_svqb, gram)
+        step = comm.agreed(indefinite_svqb, gram, *skew) if signed else comm.agreed(definite_svqb, gram)
         W.combine(step.transform, out=W)
         if step.lost.any():
             comm.profile.counts["replaced_columns"] += int(step.lost.sum())

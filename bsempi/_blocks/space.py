@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kernels.stacks import Array
+from .._kernels.stacks import GENERAL, SPLIT, Array
 from .._parallel.layout import Layout
 from .._parallel.runtime import complex_build
 from .block import Block
@@ -17,31 +17,60 @@ from .block import Block
 class Space:
     """The vectors that a problem acts on: how their sites are shared among the ranks, and whether they are real."""
 
+    hermitian = False
+    """There is no B, and a block holds only X."""
+    padded = False
+    """A vector is no whole number of PETSc's scalars on some rank, so a Mat holds a padded copy of a block."""
+    block_type = Block
+
     def __init__(self, sites: Layout, split: bool) -> None:
         self.sites, self.split, self.comm = sites, split, sites.comm
-        self.n = sites.size
-        self.sector_count = 2 if split else 1
-        self.width = 1 if split else 2
+        self.n, self.form = sites.size, SPLIT if split else GENERAL
+        self.scalar: type = float if split else complex
+        self.reals = 1 if split else 2
+        """The real numbers in an entry of A or of X."""
+        self.width = self.form.width
         """Columns of a sector for each pair, and rows for each site."""
         self.rows = sites.scaled(self.width)
         scalars = 1 if complex_build() else 2
         self.column_sizes = (scalars * self.rows.local, scalars * self.rows.size)
         """The local and the global length of a pair, in PETSc's scalars."""
 
+    @property
+    def full(self) -> Space:
+        """The space of both halves, X and Y."""
+        return self
+
+    @property
+    def pair_bytes(self) -> int:
+        """The memory of one vector of a block, for each site."""
+        return 8 * self.reals * self.form.columns
+
+    def block(self, local: Array) -> Block:
+        return self.block_type(self, local)
+
+    def in_mat(self, columns: Array) -> Block:
+        """The block on these local columns of a dense Mat."""
+        return self.block(columns.view(float).reshape(len(columns), 2, self.rows.local))
+
+    def adopt(self, block: Block) -> Block:
+        """A block of the space with or without Y as one of this space. Where the two agree, it is no copy."""
+        return self.block(block.local) if block.space.form is self.form else self.from_halves(*block.halves())
+
     def empty(self, pairs: int) -> Block:
-        return Block(self, np.empty((pairs, 2, self.rows.local)))
+        return self.block(np.empty((pairs, 2, self.rows.local)))
 
     def zeros(self, pairs: int) -> Block:
-        return Block(self, np.zeros((pairs, 2, self.rows.local)))
+        return self.block(np.zeros((pairs, 2, self.rows.local)))
 
     def join(self, *blocks: Block) -> Block:
-        return Block(self, np.concatenate([block.local for block in blocks]))
+        return self.block(np.concatenate([block.local for block in blocks]))
 
     def from_halves(self, X: Array, Y: Array) -> Block:
         """The vectors [X; Y], each half of shape (pairs, local sites). Split spaces take real ones."""
         pairs = np.empty((len(X), 2, X.shape[1]), float if self.split else complex)
         pairs[:, 0], pairs[:, 1] = (X + Y, X - Y) if self.split else (X + Y.conj(), 1j * (X - Y.conj()))
-        return Block(self, pairs.view(float))
+        return self.block(pairs.view(float))
 
     def from_resonant(self, X: Array) -> Block:
         return self.from_halves(X, np.zeros_like(X))
@@ -58,8 +87,8 @@ class Space:
     def from_phase_space(self, q: Array, p: Array) -> Block:
         """The pairs whose u and v have the positions q and momenta p, each of shape (pairs, 2, local sites)."""
         if self.split:
-            return Block(self, np.stack([q[:, 0], p[:, 1]], axis=1))
-        return Block(self, np.stack([q, p], axis=-1).reshape(len(q), 2, self.rows.local))
+            return self.block(np.stack([q[:, 0], p[:, 1]], axis=1))
+        return self.block(np.stack([q, p], axis=-1).reshape(len(q), 2, self.rows.local))
 
     def random(self, pairs: int, *seed: int, gaussian: bool = False) -> Block:
         """Entries of mean 0 and variance 1 that do not depend on the number of ranks."""
@@ -71,9 +100,15 @@ class Space:
             bits.advance(self.rows.size - self.rows.local)
         if gaussian:  # by Box and Muller
             radius, angle = np.sqrt(-2 * np.log1p(-block.local[:, 0])), 2 * np.pi * block.local[:, 1]
-            return Block(self, np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1))
+            return self.block(np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1))
         block.local -= 0.5
         block.local *= 12**0.5
+        return block
+
+    def noise(self, pairs: int, *seed: int) -> Block:
+        """Random vectors with Y = 0, and a length of about 1."""
+        block = self.random(pairs, *seed).resonant()
+        block.local *= np.sqrt(2 / self.rows.size)
         return block
 
     def unit_pairs(self, sites: Array) -> Block:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import argparse
 import re
 import textwrap
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from .._formats.settings import PACKINGS
+from .._jobfile import units
 from .._jobfile.schema import FILE_KEYS
 from .._strategy.options import CHOICES
 from .._version import __version__
@@ -57,6 +59,7 @@ SPECTRUM_FLAGS = {
     "spin_factor": "the factor for spin in the intensities (default 2)",
     "volume": "the volume of a cell times the number of k-points, for the dielectric function",
     "antiresonant": "true or false: whether the dielectric function has the terms of negative energy",
+    "polarizability": "complex frequencies for the tensor over all states, such as 0 0.5i 2+0.1ieV",
 }
 SOLVER_FLAGS = {
     "nev": "the number of eigenpairs",
@@ -70,10 +73,20 @@ SOLVER_FLAGS = {
     "criterion": ", ".join(CHOICES["criterion"]),
     "seed": "the seed of the random start",
 }
+CHECKPOINT_FLAGS = {
+    "checkpoint_every": "save a checkpoint every so many iterations",
+    "checkpoint_interval": "save one after so many seconds (default 600)",
+    "wall_time": "save one and stop after so many seconds, or HH:MM:SS",
+    "progress": "auto (default), live, plain or none",
+}
 LIBRARY_FLAGS = {
     "cflags": "print the compiler flags for bsempi.h instead",
     "libs": "build the plain library, and print the flags that link it",
     "fortran": "print the path of the Fortran module's source",
+}
+_SHAPES: dict[str, dict[str, Any]] = {
+    "range": {"nargs": 2, "metavar": "E"},
+    "polarizability": {"nargs": "+", "metavar": "Z"},
 }
 _OUR_NAMES = {*SOLVER_FLAGS, "tamm_dancoff"}  # with one dash they are slips, which PETSc would ignore
 
@@ -116,12 +129,16 @@ def parse(argv: list[str]) -> argparse.Namespace:
         f"{_FORMATS}\n{textwrap.fill(_EPILOG, 79)}",
         argparse.RawDescriptionHelpFormatter,
     )
-    for title, flags in (("problem", PROBLEM_FLAGS), ("solver", SOLVER_FLAGS), ("spectrum", SPECTRUM_FLAGS)):
+    groups = {
+        "problem": PROBLEM_FLAGS,
+        "solver": SOLVER_FLAGS,
+        "spectrum": SPECTRUM_FLAGS,
+        "long runs": CHECKPOINT_FLAGS,
+    }
+    for title, flags in groups.items():
         group = solve.add_argument_group(title)
         for name, text in flags.items():
-            shape: dict[str, Any] = (
-                {"nargs": 2, "metavar": "E"} if name == "range" else {"metavar": "FILE"} if name in FILE_KEYS else {}
-            )
+            shape = _SHAPES.get(name, {"metavar": "FILE"} if name in FILE_KEYS else {})
             group.add_argument(f"--{name.replace('_', '-')}", help=text, **shape)
     solve.add_argument(
         "--whole-spectrum", action="store_true", help="the spectrum over all states; --nev is then optional"
@@ -139,6 +156,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         help="fill in an empty triangle, or average away noise of up to 1%% of the largest entry",
     )
     solve.add_argument("--out", metavar="DIR", help="save the results here")
+    solve.add_argument("--write-yambo", metavar="DIR", help="also write DIR/ndb.BS_diago_Q1, for ypp and Yambo")
 
     run, check = (
         command("run", "run a YAML job"),
@@ -149,7 +167,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         sub.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as solver.nev=20")
     for sub in (solve, run):
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    run.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
+        sub.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
     check.add_argument("--ranks", type=int, help="the number of ranks to estimate for (default: those running)")
 
     command("plot", "draw the convergence, levels and spectrum of a result").add_argument("directory", type=Path)
@@ -162,11 +180,44 @@ def parse(argv: list[str]) -> argparse.Namespace:
         plugin.add_argument(f"--{name}", dest="part", action="store_const", const=name, help=text)
 
     # argparse stops taking positional arguments at the first flag.
-    args, rest = parser.parse_known_args(argv)
+    args, rest = parser.parse_known_args(_with_units_joined(argv))
     if rest and (not hasattr(args, "overrides") or any(word.startswith("-") for word in rest)):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    if args.command == "solve" and args.nev is None and args.up_to is None and not args.whole_spectrum:
+        known = [flag for action in commands.choices[args.command]._actions for flag in action.option_strings]
+        parser.error(f"unrecognized arguments: {' '.join(rest)}{_guess(rest, known)}")
+    if (
+        args.command == "solve"
+        and args.nev is None
+        and args.up_to is None
+        and not (args.whole_spectrum or args.polarizability)
+    ):
         solve.error("the following arguments are required: --nev (or --up-to, or --whole-spectrum)")
+    if args.command == "solve" and not args.out:
+        for name in ("resume", *list(CHECKPOINT_FLAGS)[:2]):
+            if getattr(args, name):
+                solve.error(f"--{name.replace('_', '-')} needs the folder of the checkpoints, --out DIR")
     if rest:
         args.overrides += rest
+    args.words = argv
     return args
+
+
+def _with_units_joined(argv: list[str]) -> list[str]:
+    """The shell makes two words of 0.1 eV."""
+    words: list[str] = []
+    for word in argv:
+        if words and units.is_unit(word) and re.fullmatch(r"(\S+=)?[-+.\d][-+.\deEdDij]*", words[-1]):
+            words[-1] += f" {word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _guess(unknown: list[str], known: list[str]) -> str:
+    flags = [
+        f"--{word.partition('=')[0].lstrip('-').lower().replace('_', '-')}" for word in unknown if word.startswith("-")
+    ]
+    close = [
+        [name for name in known if name.startswith(flag)] or get_close_matches(flag, known, 1, 0.7) for flag in flags
+    ]
+    guesses = [names[0] for names in close if names]
+    return f". Did you mean {' and '.join(guesses)}?" if guesses else ""

@@ -9,8 +9,8 @@ from typing import Any
 from .._errors import InputError
 from .._jobfile import parser
 from .._jobs import memory
-from .._jobs.environment import versions
 from .._jobs.progress import Progress
+from .._jobs.resuming import Resumption
 from .._jobs.runner import EXPECTED, Runner
 from .._jobs.signals import Stopper
 from .._jobs.verification import verify_stored
@@ -18,6 +18,7 @@ from .._output import results
 from .._output.folder_lock import FolderTakenError
 from .._parallel import launcher
 from .._parallel.communicator import Communicator
+from .._parallel.environment import versions
 from .._parallel.machine import readable_size
 from .arguments import PROBLEM_FLAGS, SOLVER_FLAGS, SPECTRUM_FLAGS
 from .tables import as_text
@@ -27,25 +28,39 @@ Report = tuple[dict[str, Any], str]
 
 def solve(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
     def given(*names: str) -> dict[str, Any]:
-        return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+        return {
+            name.removeprefix("checkpoint_"): getattr(args, name) for name in names if getattr(args, name) is not None
+        }
 
     data = {
         "problem": given(*PROBLEM_FLAGS, "repair", "general"),
         "solver": given(*SOLVER_FLAGS, "tamm_dancoff"),
         "spectrum": given(*SPECTRUM_FLAGS) | {"whole": args.whole_spectrum},
-        "output": {"directory": args.out, "overwrite": args.overwrite, "units": args.output_units},
+        "output": {
+            "directory": args.out,
+            "overwrite": args.overwrite,
+            "units": args.output_units,
+            "yambo": args.write_yambo,
+        }
+        | given("progress"),
+        "checkpoint": given("checkpoint_every", "checkpoint_interval", "wall_time"),
     }
-    return _run(comm.on_root(lambda: parser.from_data(data, Path(), "the command line")), comm, stopper, resume=False)
+    cases = comm.on_root(lambda: parser.from_data(data, Path(), "the command line"))
+    return _run(cases, args, comm, stopper, Resumption.of_solve(args.words, comm.size, cases[0].job))
 
 
 def run(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
     overrides = [*args.overrides, *(["output.overwrite=true"] if args.overwrite else [])]
-    return _run(comm.on_root(lambda: parser.load(args.job, overrides)), comm, stopper, resume=args.resume)
+    cases = comm.on_root(lambda: parser.load(args.job, overrides))
+    return _run(cases, args, comm, stopper, Resumption(args.words, comm.size))
 
 
-def _run(cases: list[parser.Case], comm: Communicator, stopper: Stopper, *, resume: bool) -> Report:
+def _run(
+    cases: list[parser.Case], args: Namespace, comm: Communicator, stopper: Stopper, resumption: Resumption
+) -> Report:
+    progress = Progress(cases[0].job.output.progress, comm.rank)
     try:
-        summary = Runner(comm, stopper, Progress(cases[0].job.output.progress, comm.rank), resume).run(cases)
+        summary = Runner(comm, stopper, progress, args.resume, resumption).run(cases)
     except FolderTakenError as error:
         cause = launcher.separate_jobs(comm.size)
         raise InputError(f"{error}. {cause}" if cause else str(error)) from None

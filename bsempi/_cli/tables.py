@@ -14,7 +14,7 @@ def as_text(summary: dict[str, Any]) -> str:
 
 
 def _one(summary: dict[str, Any]) -> str:
-    lines = [summary["name"]] if "name" in summary else []
+    lines = [*([summary["name"]] if "name" in summary else []), *_curve(summary), *_tensors(summary)]
     if not summary["eigenvalues"]:
         return "\n".join([*lines, summary.get("error") or summary["message"]])
     (unit, values), *converted = (in_each_unit(summary, summary["eigenvalues"]) or {"": summary["eigenvalues"]}).items()
@@ -29,6 +29,21 @@ def _one(summary: dict[str, Any]) -> str:
     if states := summary.get("leading_transitions"):
         columns["leading transition"] = [_transition(state[0]) for state in states]
     return "\n".join([*lines, *_aligned(columns), summary["message"]])
+
+
+def _curve(summary: dict[str, Any]) -> list[str]:
+    """A whole spectrum that has no folder to go to."""
+    curve = summary.get("spectrum", {})
+    return _aligned({name: [f"{value:.8g}" for value in values] for name, values in curve.items()})
+
+
+def _tensors(summary: dict[str, Any]) -> list[str]:
+    lines = []
+    for entry in summary.get("polarizability", []):
+        lines.append(f"polarizability at {complex(*entry['frequency']):.6g}, to within {entry['error']:.1e}")
+        for row in zip(entry["real"], entry["imag"], strict=True):
+            lines.append("".join(f"{complex(*parts):>32.8g}" for parts in zip(*row, strict=True)))
+    return lines
 
 
 def _transition(leading: dict[str, Any]) -> str:

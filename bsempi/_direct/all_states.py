@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels.stacks import EPS, Array
 from .._operators.pairing import given_halves, paired_halves
@@ -43,16 +42,19 @@ class Finding(NamedTuple):
     """The next eigenvalue after the selected ones."""
 
 
-def memory(n: int, real: bool) -> float:
-    return (32.0 if real else 64.0) * n**2 * _WORK_ARRAYS
+def memory(n: int, real: bool, coupled: bool) -> float:
+    return (8.0 if real else 16.0) * ((1 + coupled) * n) ** 2 * _WORK_ARRAYS
 
 
 def in_range(
     matrices: list[Any], deflated: list[Any], wanted: Range, space: Space, paired: bool
 ) -> tuple[Finding | None, Array]:
     """The finding is None where Ω is not semidefinite, or has zero modes although the range starts at zero."""
-    omega, D = _hermitian_form(matrices, paired), _vectors(deflated, space, paired)
-    signs, nothing = np.repeat([1.0, -1.0], len(omega) // 2)[:, None], _sectors(D[:, :0], space, paired)
+    omega, D = _hermitian_form(matrices, space, paired), _vectors(deflated, space, paired)
+    signs, nothing = (
+        np.repeat([1.0, -1.0][: space.form.columns], n := space.n // (1 + paired))[:, None],
+        _sectors(D[:, :0], space, paired),
+    )
     F, stiffening = _factor(omega)
     if F is None:
         return None, nothing
@@ -74,7 +76,7 @@ def in_range(
     passed = theta <= wanted.bottom
     theta, Z = _without(D, signs, theta[~passed], Z[:, ~passed])
     count = min(wanted.count, int((theta <= wanted.top).sum()))
-    below = len(omega) // 2 - len(near) + int(passed.sum())
+    below = n - len(near) + int(passed.sum())
     return Finding(below, float(np.append(theta, np.inf)[count])), _sectors(Z[:, :count], space, paired)
 
 
@@ -123,20 +125,24 @@ def _without(D: Array, signs: Array, theta: Array, Z: Array) -> tuple[Array, Arr
     return theta, Z @ (rest @ mixing)
 
 
-def _hermitian_form(matrices: list[Any], paired: bool) -> Array:
-    """The user's Ω, from the sectors of its real form."""
-    A, B = (block.toarray() if sparse.issparse(block) else block for block in blocks_of(matrices))
-    A, B, D = (A[0::2, 0::2], B[0::2, 1::2], A[1::2, 1::2]) if paired else (A, B, A)
-    return np.block([[A, B], [B.conj().T, D.conj()]])
+def _hermitian_form(matrices: list[Any], space: Space, paired: bool) -> Array:
+    """The user's Ω from the sectors of its real form, or A where there is no B."""
+    blocks = matrices if space.hermitian else blocks_of(matrices)
+    A, *B = (block.toarray() if sparse.issparse(block) else block for block in blocks)
+    if space.hermitian:
+        return A[0::2, 0::2] if paired else A
+    A, coupling, D = (A[0::2, 0::2], B[0][0::2, 1::2], A[1::2, 1::2]) if paired else (A, B[0], A)
+    return np.block([[A, coupling], [coupling.conj().T, D.conj()]])
 
 
 def _vectors(sectors: list[Any], space: Space, paired: bool) -> Array:
-    """The columns [X; Y] of a gathered block."""
-    block = Block(space, np.empty((sectors[0].shape[1] // space.width, 2, space.rows.size)))
+    """The columns [X; Y] of a gathered block, or X alone."""
+    count, halves = sectors[0].shape[1] // space.width, space.form.columns
+    block = space.block(np.empty((count, halves, space.rows.size), sectors[0].dtype))
     block.sectors[:] = [sector.T for sector in sectors]
-    return np.hstack(given_halves(*block.halves()) if paired else block.halves()).T
+    return np.hstack((given_halves(*block.halves()) if paired else block.halves())[:halves]).T
 
 
 def _sectors(Z: Array, space: Space, paired: bool) -> Array:
-    X, Y = np.hsplit(Z.T, 2)
+    X, Y = (Z.T, np.zeros_like(Z.T)) if space.hermitian else np.hsplit(Z.T, 2)
     return space.from_halves(*(paired_halves(X, Y) if paired else (X, Y))).sectors.swapaxes(1, 2)

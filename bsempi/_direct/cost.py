@@ -14,6 +14,7 @@ MEMORY_SHARE = 0.5  # of a rank's free memory, for copies and factors; the rest 
 _SPARSE_BYTES = 40  # for each entry of a sparse matrix, while it is gathered and ordered
 _GRAPH_BYTES = 12  # the same for a parallel solver, which orders the whole graph on a rank
 _IMBALANCE = 2  # of a parallel solver's memory
+_CYCLIC_COPIES = 1.5  # of a rank's share of a dense matrix: its factor, and the buffers in which it moves
 SHIFTED_COST = 4  # times that of the plain factor, because Ω − σC_n is complex or of twice the order
 
 
@@ -33,6 +34,8 @@ def of_factor(operator: Operator) -> Cost:
 def factor_bytes(storage: str, entries: float, factor: Cost, ranks: int, distributed: bool, shifted: bool) -> float:
     """The memory of the fullest rank for a factor of an Ω with so many entries, and for any copy that it needs."""
     size = SHIFTED_COST if shifted else 1
+    if distributed and storage != "sparse":
+        return 8 * entries * (_CYCLIC_COPIES * size + (storage == "shell")) / ranks
     if distributed:
         return (_IMBALANCE * parallel_ldl.bytes_per_entry() * factor.entries / ranks + _GRAPH_BYTES * entries) * size
     copies = storage == "shell" or ranks > 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
@@ -12,35 +13,51 @@ from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels.cholesky import Solver, softest_by_bisection
 from .._kernels.stacks import Array
-from .._operators.stored import StoredOperator
+from .._operators.stored import StoredOperator, sparse_real_form
+from .._parallel.layout import Layout
 from .inverse import Inverse
 from .parallel_ldl import ParallelLdl
 from .shifted import shifted_rows
 
 
-def inverse(matrix: StoredOperator) -> Inverse:
-    space = matrix.space
-    factors: list[ParallelLdl] = []
+def _real_parts(matrix: StoredOperator) -> tuple[Layout, list[Any]]:
+    """The packages give the inertia only of a real matrix. So a complex A acts on the two parts of each entry."""
+    parts = [sparse.csr_matrix(part) for part in matrix.parts]
+    if matrix.coupled or matrix.space.split:
+        return matrix.space.rows, parts
+    return matrix.space.full.rows, [sparse_real_form(parts[0], 0 * parts[0])]
 
+
+def _by_sector(factors: list[ParallelLdl]) -> Callable[[Block], None]:
     def solve(block: Block) -> None:
-        for factor, columns in zip(factors, block.sectors, strict=True):
+        for factor, columns in zip(factors, block.sectors.view(float), strict=True):
             columns[:] = factor.solve(columns)
+
+    return solve
+
+
+def inverse(matrix: StoredOperator) -> Inverse:
+    rows, parts = _real_parts(matrix)
+    factors: list[ParallelLdl] = []
 
     def free() -> None:
         for factor in factors:
             factor.close()
 
-    for sector, part in enumerate(map(sparse.csr_matrix, matrix.parts)):
-        factors.append(ParallelLdl(space.rows, part))
+    for sector, part in enumerate(parts):
+        factors.append(ParallelLdl(rows, part))
         if factors[-1].negative != 0:
-            pair = space.zeros(1)
-            pair.local[0, sector] = _softest_vector(space, part)
+            pair = matrix.space.zeros(1)
+            pair.local.view(float)[0, sector] = _softest_vector(rows, part)
             return Inverse(None, False, pair, free)
-    return Inverse(solve, _free=free)
+    return Inverse(_by_sector(factors), _free=free)
 
 
 def _shifted_factor(matrix: StoredOperator, shift: float) -> ParallelLdl:
-    return ParallelLdl(matrix.space.rows.scaled(2), shifted_rows(matrix.space, matrix.parts, shift))
+    if matrix.coupled:
+        return ParallelLdl(matrix.space.rows.scaled(2), shifted_rows(matrix.space, matrix.parts, shift))
+    rows, (part,) = _real_parts(matrix.shifted(-shift))
+    return ParallelLdl(rows, part)
 
 
 def shifted_inverse(matrix: StoredOperator, shift: float) -> Inverse:
@@ -51,28 +68,30 @@ def shifted_inverse(matrix: StoredOperator, shift: float) -> Inverse:
         solved = factor.solve(side_by_side.reshape(len(block), 2 * block.local.shape[2]))
         side_by_side[:] = solved.reshape(side_by_side.shape)
 
-    return Inverse(solve, factor.negative == 0, _free=factor.close)
+    return Inverse(solve if matrix.coupled else _by_sector([factor]), factor.negative == 0, _free=factor.close)
 
 
 def count_below(matrix: StoredOperator, shift: float, accuracy: float) -> int | None:
     space = matrix.space
     with closing(_shifted_factor(matrix, shift)) as factor:
-        probes, count = space.random(4, 0).local.reshape(4, 2 * space.rows.local), factor.negative
-        if count is None or not factor.backward_error(probes) <= accuracy or count % space.width:
+        probes, count = space.random(4, 0).local.view(float), factor.negative
+        probes = probes.reshape(4, probes[0].size)
+        if count is None or not factor.backward_error(probes) <= accuracy or count % space.reals:
             return None
-    return count // space.width
+    return count // space.reals
 
 
 def is_definite(matrix: StoredOperator) -> bool:
-    for part in matrix.parts:
-        with closing(ParallelLdl(matrix.space.rows, part)) as factor:
+    rows, parts = _real_parts(matrix)
+    for part in parts:
+        with closing(ParallelLdl(rows, part)) as factor:
             if factor.negative != 0:
                 return False
     return True
 
 
-def _softest_vector(space: Space, local: Any) -> Array:
-    rows, comm = space.rows, space.comm
+def _softest_vector(rows: Layout, local: Any) -> Array:
+    comm = rows.comm
     identity = sparse.eye(rows.local, rows.size, rows.start if rows.local else 0, format="csr")
     made: list[ParallelLdl] = []
 
@@ -86,4 +105,4 @@ def _softest_vector(space: Space, local: Any) -> Array:
         return float(np.sqrt(comm.sum(np.square(vector).sum())[0]))
 
     largest = comm.max(np.max(np.asarray(abs(local).sum(axis=1)), initial=0.0))
-    return softest_by_bisection(factor, largest, space.random(1, 0).local[:, 0], norm)
+    return softest_by_bisection(factor, largest, Space(rows, split=True).random(1, 0).local[:, 0], norm)

@@ -17,7 +17,7 @@ _UNIT_VECTORS, _UNIT_VECTORS_OF_A_CORE = 128, 32  # in each product
 def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator | None:
     """The matrix is symmetrized, because the products hold rounding errors."""
     space = shell.space
-    columns = np.empty((space.sector_count, space.rows.size, space.rows.local))
+    columns = np.empty((space.form.sectors, space.rows.size, space.rows.local), space.empty(0).local.dtype)
     for start in range(0, space.n, _UNIT_VECTORS):
         if interrupted():
             return None
@@ -27,10 +27,8 @@ def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator |
         space.comm.sum()  # which raises any error of the host's code
     parts = [part.T for part in columns]
     for part in parts:
-        Distributed("Ω", part, space.rows, hermitian=False).symmetrize(0)
-    matrix = stored(space, parts)
-    matrix.coupled = shell.coupled
-    return matrix
+        Distributed("Ω", part, space.rows, hermitian=True).symmetrize(0)
+    return stored(space, parts)
 
 
 def core(operator: Operator, sites: Array, unit: float) -> Array:
@@ -44,14 +42,13 @@ def core(operator: Operator, sites: Array, unit: float) -> Array:
 
 def _probed(shell: Operator, local_rows: Array, columns: Array) -> Array:
     """Some entries of A, for one product a column."""
-    A, space, step = shell.without_coupling(), shell.space, _UNIT_VECTORS_OF_A_CORE
-    entries = np.empty((len(columns), len(local_rows)), float if space.split else complex)
+    A, step = shell.without_coupling(), _UNIT_VECTORS_OF_A_CORE
+    space = A.space
+    entries: Array = np.empty((len(columns), len(local_rows)), space.scalar)
     units, image = space.empty(step), space.empty(step)
     for start in range(0, len(columns), step):
         count = len(sites := columns[start : start + step])
         units[:count].assign(space.unit_pairs(sites))
-        entries[start : start + step] = (
-            (A.on_resonant or A).apply(units[:count], image[:count]).halves()[0][:, local_rows]
-        )
+        entries[start : start + step] = A.apply(units[:count], image[:count]).halves()[0][:, local_rows]
         space.comm.sum()
     return entries.T

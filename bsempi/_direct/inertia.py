@@ -11,9 +11,10 @@ from scipy import linalg, sparse
 from .._blocks.space import Space
 from .._kernels.cholesky import cholesky
 from .._kernels.elimination import count_by_elimination as count_dense
+from .._kernels.elimination import like
 from .._kernels.inertia import negative_eigenvalues
 from .._operators.pairing import charges
-from .shifted import shifted_matrix
+from .shifted import plus_diagonal, shifted_matrix
 
 __all__ = ["count_dense"]
 ROUGH = 1e-10  # of the norm: the accuracy of a count that only guides a search
@@ -24,7 +25,7 @@ Counter = Callable[[list[Any], float, float], int | None]
 
 
 def is_small(space: Space) -> bool:
-    return space.sector_count * space.rows.size <= _DENSE_UP_TO
+    return space.form.sectors * space.rows.size <= _DENSE_UP_TO
 
 
 def _negative(space: Space, matrix: Any, accuracy: float) -> int | None:
@@ -32,7 +33,7 @@ def _negative(space: Space, matrix: Any, accuracy: float) -> int | None:
 
 
 def counter(space: Space) -> Counter:
-    return lambda matrices, shift, accuracy: _negative(space, shifted_matrix(matrices, shift), accuracy)
+    return lambda matrices, shift, accuracy: _negative(space, shifted_matrix(space, matrices, shift), accuracy)
 
 
 def counter_for_k(space: Space) -> Counter:
@@ -40,7 +41,7 @@ def counter_for_k(space: Space) -> Counter:
     signs = space.rows.gather(charges(space))
 
     def count(matrices: list[Any], shift: float, accuracy: float) -> int | None:
-        negative = _negative(space, _plus_diagonal(matrices[0], -shift * signs), accuracy)
+        negative = _negative(space, plus_diagonal(matrices[0], -shift * signs), accuracy)
         return None if negative is None or negative % space.width else negative // space.width
 
     return count
@@ -49,18 +50,13 @@ def counter_for_k(space: Space) -> Counter:
 def is_definite(matrices: list[Any], stiffening: float, norm: float) -> bool:
     def definite(matrix: Any) -> bool:
         if not sparse.issparse(matrix) and stiffening > _SINGLE_FROM * norm:
-            single = np.multiply(matrix, 1 / norm, out=np.empty_like(matrix, np.float32), casting="same_kind")
+            single = np.multiply(
+                matrix, 1 / norm, out=np.empty_like(matrix, like(matrix, np.float32)), casting="same_kind"
+            )
             single[np.diag_indices(len(single))] += stiffening / norm / 2
-            if linalg.lapack.spotrf(single if single.flags.f_contiguous else single.T, clean=0, overwrite_a=1)[1] == 0:
+            (factor,) = linalg.get_lapack_funcs(("potrf",), (single,))
+            if factor(single if single.flags.f_contiguous else single.T, clean=0, overwrite_a=1)[1] == 0:
                 return True
-        return cholesky(_plus_diagonal(matrix, np.full(matrix.shape[0], stiffening))) is not None
+        return cholesky(plus_diagonal(matrix, np.full(matrix.shape[0], stiffening))) is not None
 
     return all(map(definite, matrices))
-
-
-def _plus_diagonal(matrix: Any, diagonal: Any) -> Any:
-    if sparse.issparse(matrix):
-        return matrix + sparse.diags(diagonal)
-    matrix = matrix.copy()
-    matrix[np.diag_indices(len(matrix))] += diagonal
-    return matrix

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,22 @@ from .._kernels.cholesky import Cost
 from .._kernels.stacks import Array
 from .._operators.operator import Operator
 from .._operators.stored import StoredOperator
-from . import cost, distributed, forming, inertia, parallel_ldl, whole
+from .._parallel.cyclic import smallest_order
+from .._parallel.elpa import elpa_for
+from . import (
+    cost,
+    cyclic_eigenvectors,
+    cyclic_factors,
+    distributed,
+    forming,
+    from_single,
+    inertia,
+    parallel_ldl,
+    well_conditioned,
+    whole,
+)
+from .cyclic_eigenvectors import Decomposition
+from .dense_cost import Size
 from .inverse import Inverse
 
 
@@ -52,8 +67,18 @@ class Direct:
 
     @property
     def distributed(self) -> bool:
-        """Whether factors are shared among the ranks. Otherwise a rank holds a whole one."""
+        """Whether factors of a sparse Ω are shared among the ranks."""
         return self._operator.kind == "sparse" and self._comm.size > 1 and parallel_ldl.package() is not None
+
+    @cached_property
+    def elpa(self) -> Any:
+        """The library, where it is installed and Ω is large enough for its grid."""
+        return elpa_for(self._comm) if self._space.n >= smallest_order(self._comm.size) else None
+
+    @property
+    def cyclic(self) -> bool:
+        """Whether Cholesky factors of a dense Ω are shared among the ranks."""
+        return self._operator.kind != "sparse" and self._comm.size > 1 and self.elpa is not None
 
     @cached_property
     def cost(self) -> Cost:
@@ -64,11 +89,11 @@ class Direct:
     def flops(self) -> float:
         """Those of all ranks together, to factor Ω and, if it is a shell, to form it first."""
         forming_flops = 2 * self._operator.entries * self._space.rows.size * (self._operator.kind == "shell")
-        return forming_flops + self.cost.flops * (1 if self.distributed else self._comm.size)
+        return forming_flops + self.cost.flops * (1 if self.distributed or self.cyclic else self._comm.size)
 
     def factor_bytes(self, *, shifted: bool = False) -> float:
-        operator, ranks = self._operator, self._comm.size
-        return cost.factor_bytes(operator.kind, operator.entries, self.cost, ranks, self.distributed, shifted)
+        operator, ranks, shared = self._operator, self._comm.size, self.distributed or self.cyclic
+        return cost.factor_bytes(operator.kind, operator.entries, self.cost, ranks, shared, shifted)
 
     def fits(self, *, shifted: bool = False) -> bool:
         return self._operator.may_be_copied and self.factor_bytes(shifted=shifted) <= self.spare_memory
@@ -122,16 +147,27 @@ class Direct:
     def factorize(self, shift: float = 0.0) -> Inverse:
         """The inverse of Ω − σC_n by Cholesky, for a shift σ below the spectrum. Its `definite` says whether it was."""
         if not shift:
-            return self._once("factor", lambda: self._cholesky(self.matrix, "a factor of Ω"))
+            return self._once("factor", self._cholesky)
         matrix = self.matrix()
         with self._factoring():
             if self.distributed:
                 return self._owned(distributed.shifted_inverse(matrix, shift))
+            if self.cyclic:
+                return self._owned(cyclic_factors.shifted_inverse(self.elpa, matrix, shift))
             return self._owned(whole.shifted_inverse(self._space, self._gathered(matrix), shift))
 
     def factorize_a(self) -> Inverse:
         """The inverse of Ω without its coupling blocks."""
-        return self._cholesky(lambda: self.matrix().without_coupling(), "a factor of A")
+        if not self._operator.coupled:
+            return self.factorize()
+        self._comm.require_memory(self.factor_bytes(), "a factor of A")
+        A = self.matrix().without_coupling()
+        of_a = self._owned(Direct(A).factorize())
+
+        def solve(block: Block) -> None:
+            of_a.solve(A.space.block(block.columns[:, None]))
+
+        return Inverse(solve, of_a.definite, of_a.witness and self._space.adopt(of_a.witness))
 
     def factorize_own_block(self) -> Inverse:
         """The inverse of each rank's diagonal block of Ω, which needs no communication."""
@@ -147,12 +183,14 @@ class Direct:
             solver = self.on_root(lambda matrices: whole.indefinite_solver(self._space, matrices, shift, norm, single))
             return self._owned(whole.inverse_on_root(self._space, solver))
 
-    def _cholesky(self, make: Callable[[], StoredOperator], name: str) -> Inverse:
-        self._comm.require_memory(self.factor_bytes(), name)
-        matrix = make()
+    def _cholesky(self) -> Inverse:
+        self._comm.require_memory(self.factor_bytes(), "a factor of Ω")
+        matrix = self.matrix()
         with self._factoring():
             if self.distributed:
                 return self._owned(distributed.inverse(matrix))
+            if self.cyclic:
+                return self._owned(cyclic_factors.inverse(self.elpa, matrix))
             return self._owned(whole.inverse(self._space, self._gathered(matrix)))
 
     def _owned(self, inverse: Inverse) -> Inverse:
@@ -190,16 +228,45 @@ class Direct:
         if self._operator.kind == "sparse" or paired:
             return self.count_below(shift, inertia.ROUGH * norm, paired=paired)
         with self._factoring():
-            return self._comm.broadcast(self.on_root(lambda parts: inertia.count_dense(parts, shift, norm, precision)))
+            count = partial(inertia.count_dense, shift=shift, norm=norm, precision=precision)
+            return self._comm.broadcast(self.on_root(partial(count, coupled=self._operator.coupled)))
 
     def is_definite(self, stiffening: float, norm: float) -> bool:
         """Whether Ω + δI is positive definite."""
         with self._factoring():
             if self.distributed:
                 return distributed.is_definite(self.matrix().shifted(stiffening))
+            if self.cyclic:
+                return cyclic_factors.is_definite(self.elpa, self.matrix().shifted(stiffening))
             return self._comm.broadcast(self.on_root(lambda parts: inertia.is_definite(parts, stiffening, norm)))
 
     # Eigenvectors.
+
+    def size(self, k: int, deflated: int, tol: float) -> Size:
+        space, coupled = self._space, self._operator.coupled
+        return Size(space.n, space.split, coupled, k, deflated, self._comm.size, lambda: bool(self.elpa), tol)
+
+    def decompositions(self, size: Size, count: int, suffices: from_single.Suffices) -> Iterator[Decomposition]:
+        """The lowest pairs by the quick ways that suit this size, the fastest first. Ω must be well conditioned."""
+        if not (size.by_elpa or size.suits_quick_way):
+            return
+        what = f"the dense method at n = {size.n}"
+        self._comm.require_memory(size._replace(k=count).usual_memory, what, on_root=not size.by_elpa)
+        if size.from_single and count <= size.k:
+            values, Z = self.eigenvectors(lambda parts: from_single.lowest(parts, count, suffices))
+            self._comm.profile.counts["single_precision_reductions"] += 1
+            yield from [] if values is None else [Decomposition(values, Z)]
+        if size.by_elpa:
+            ways = cyclic_eigenvectors.decompositions(self.elpa, self.matrix(), count)
+            while True:
+                with self._comm.profile.phase("rayleigh_ritz"):
+                    if (found := next(ways, None)) is None:
+                        return
+                self._comm.profile.counts["elpa_solves"] += 1
+                yield found
+        else:
+            values, Z = self.eigenvectors(lambda parts: well_conditioned.lowest(parts, count, size.coupled))
+            yield from [] if values is None else [Decomposition(values, Z)]
 
     def eigenvectors(self, decompose: Callable[[list[Any]], tuple[Any, Array]]) -> tuple[Any, Block]:
         """Runs a dense decomposition on rank 0.
@@ -214,7 +281,7 @@ class Direct:
         with self._comm.profile.phase("rayleigh_ritz"):
             finding, columns = self._comm.deal(self.on_root(shares) or [None] * self._comm.size)[0]
         vectors = self._space.empty(columns.shape[2] // self._space.width)
-        vectors.sectors[:] = columns.swapaxes(1, 2)
+        vectors.sectors[:] = (columns.real if self._space.split else columns).swapaxes(1, 2)
         return finding, vectors
 
     def sectors_on_root(self, block: Block) -> list[Any]:

@@ -23,8 +23,10 @@ def shifted_rows(space: Space, parts: list[Any], shift: float) -> Any:
     return interleave(parts[0], coupling, coupling if space.split else -coupling, parts[-1])
 
 
-def shifted_matrix(matrices: list[Any], shift: float) -> Any:
-    """The whole of it: real on [u; v] in a split space, and otherwise complex Hermitian on u + iv."""
+def shifted_matrix(space: Space, matrices: list[Any], shift: float) -> Any:
+    """The whole of it: A − σI without B, real on [u; v] in a split space, and otherwise complex Hermitian on u + iv."""
+    if space.hermitian:
+        return plus_diagonal(matrices[0], np.full(space.n, -shift))
     order, is_sparse = matrices[0].shape[0], sparse.issparse(matrices[0])
     if len(matrices) == 2:
         coupling = -shift * (sparse.identity(order) if is_sparse else np.eye(order))
@@ -34,4 +36,12 @@ def shifted_matrix(matrices: list[Any], shift: float) -> Any:
     matrix, q = matrices[0].astype(complex), np.arange(0, order, 2)
     matrix[q, q + 1] += 1j * shift
     matrix[q + 1, q] -= 1j * shift
+    return matrix
+
+
+def plus_diagonal(matrix: Any, diagonal: Any) -> Any:
+    if sparse.issparse(matrix):
+        return matrix + sparse.diags(diagonal)
+    matrix = matrix.copy()
+    matrix[np.diag_indices(len(matrix))] += diagonal
     return matrix

@@ -19,25 +19,25 @@ Lowest = tuple[Array, Stack]
 """All eigenvalues in ascending order, and the wanted vectors."""
 
 
-def lowest(matrices: list[Any], count: int, coupled: bool) -> tuple[float | None, Stack]:
-    """The next eigenvalue after the `count` lowest, and their vectors. Or None, and no vectors."""
+def lowest(matrices: list[Any], count: int, coupled: bool) -> tuple[Array | None, Stack]:
+    """All eigenvalues, and the vectors of the `count` lowest. Or None, and no vectors."""
     parts = [matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in matrices]
     way = _hermitian if not coupled else _real if len(parts) == 2 else _complex
     found = way(parts, count)
-    if found is None or not _SPREAD * found[0][0] > found[0][-1] > 0:
+    if found is None or not is_well_conditioned(found[0]):
         return None, np.zeros((len(parts), len(parts[0]), 0))
-    return float(np.append(found[0], np.inf)[count]), found[1]
+    return found
+
+
+def is_well_conditioned(values: Array) -> bool:
+    return bool(_SPREAD * values[0] > values[-1] > 0)
 
 
 def _hermitian(parts: list[Array], count: int) -> Lowest:
-    """Without B the eigenvectors are those of A, and v = iu."""
-    if len(parts) == 2:
-        values, X = hermitian_eigenpairs(np.array(parts[0].T, order="F"), count)
-        return values, np.broadcast_to(X, (2, *X.shape))
-    values, X = hermitian_eigenpairs(np.array(parts[0][0::2], order="C").view(complex).T, count)
-    pairs = np.empty((count, 2, len(X)), complex)
-    pairs[:, 0], pairs[:, 1] = X.T, 1j * X.T
-    return values, pairs.view(float).reshape(1, 2 * count, -1).swapaxes(1, 2)
+    """In C order, A is its own conjugate in the order that LAPACK takes."""
+    conjugated = parts[0].flags.c_contiguous
+    values, X = hermitian_eigenpairs(np.array(parts[0].T if conjugated else parts[0], order="F"), count)
+    return values, (np.conjugate(X, out=X) if conjugated else X)[None]
 
 
 def _real(parts: list[Array], count: int) -> Lowest | None:

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels.cholesky import Solver, cholesky, softest_vector
-from .._kernels.elimination import Elimination
+from .._kernels.elimination import Elimination, HermitianElimination
 from .._kernels.stacks import Array
 from .._operators.stored import StoredOperator
 from .inverse import Inverse
@@ -56,7 +56,7 @@ def _by_sector(space: Space, matrices: list[Any], own: slice) -> tuple[Callable[
 def shifted_inverse(space: Space, matrices: list[Any], shift: float) -> Inverse:
     solver: Any = None
     with space.comm.together():
-        solver = cholesky(shifted_matrix(matrices, shift))
+        solver = cholesky(shifted_matrix(space, matrices, shift))
     if space.comm.any(solver is None):
         return Inverse(None, definite=False)
 
@@ -70,7 +70,7 @@ def shifted_inverse(space: Space, matrices: list[Any], shift: float) -> Inverse:
 
 def _on_pairs(space: Space, solver: Solver, pairs: Array) -> Array:
     """Applies the inverse of a `shifted_matrix`, which acts on [u; v] or on u + iv."""
-    if space.split:
+    if space.split or space.hermitian:
         return solver(pairs.reshape(len(pairs), -1)).reshape(pairs.shape)
     solved = solver(pairs[:, 0] + 1j * pairs[:, 1])
     return np.stack([solved.real, solved.imag], axis=1)
@@ -80,7 +80,7 @@ def _on_whole_columns(space: Space, solve: Callable[[Block], None]) -> Callable[
     """Each rank gets all rows of some columns of the block, and solves for those."""
 
     def shared(block: Block) -> None:
-        columns = Block(space, space.rows.to_columns(block.local))
+        columns = space.block(space.rows.to_columns(block.local))
         solve(columns)
         space.rows.from_columns(columns.local, out=block.local)
 
@@ -92,13 +92,15 @@ def indefinite_solver(space: Space, matrices: list[Any], shift: float, norm: flo
     if sparse.issparse(matrices[0]):
         from scipy.sparse.linalg import splu
 
-        lu = splu(sparse.csc_matrix(shifted_matrix(matrices, shift) / norm), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        lu = splu(
+            sparse.csc_matrix(shifted_matrix(space, matrices, shift) / norm), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01
+        )
         return lambda pairs: _on_pairs(space, lambda rows: lu.solve(rows.T).T, pairs)
-    rough = None
+    rough, kind = None, HermitianElimination if space.hermitian else Elimination
     with suppress(linalg.LinAlgError):
-        rough = Elimination(matrices, shift, norm, np.float32) if single else None
-    factor = rough or Elimination(matrices, shift, norm, np.float64)
-    return lambda pairs: space.from_halves(*factor.solve(*Block(space, np.ascontiguousarray(pairs)).halves())).local
+        rough = kind(matrices, shift, norm, np.float32) if single else None
+    factor = rough or kind(matrices, shift, norm, np.float64)
+    return lambda pairs: space.from_halves(*factor.solve(*space.block(np.ascontiguousarray(pairs)).halves())).local
 
 
 def inverse_on_root(space: Space, solver: Any) -> Inverse:
@@ -106,11 +108,12 @@ def inverse_on_root(space: Space, solver: Any) -> Inverse:
     rows, comm = space.rows, space.comm
 
     def solve(block: Block) -> None:
-        whole = rows.gather_matrix(block.local.reshape(2 * len(block), rows.local).T, on_root=True)
+        halves = block.local.shape[1]
+        whole = rows.gather_matrix(block.local.reshape(halves * len(block), rows.local).T, on_root=True)
         shares: list[Any] = [None] * comm.size
         with comm.together():
             if comm.rank == 0:
-                pairs = whole.T.reshape(len(block), 2, rows.size)
+                pairs = whole.T.reshape(len(block), halves, rows.size)
                 solved = solver(pairs / np.abs(pairs).max(axis=(1, 2), keepdims=True, initial=_TINY))
                 shares = [solved[..., owned] for owned in rows.ranges]
         block.local[:] = comm.deal(shares)[0]

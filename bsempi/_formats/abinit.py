@@ -16,6 +16,7 @@ from .crystal import Crystal, with_phase
 from .raw import RawFile
 
 _HEADFORM, _FFORM = 80, 1002
+_COPYING_SECONDS, _COPYING_RATE = 0.5, 5e7  # by which a copy of a folder may reorder its files; bytes a second
 _FIRST_RECORD = 16  # bytes: the version in 8 characters, headform and fform
 _MARKER, _ENTRY = 4, 16  # bytes of a record's length, which stands before and after it, and of a complex number
 
@@ -46,14 +47,44 @@ def open_kernel(path: Path) -> Crystal:
     resonant = path if stem == path.name else resonant
     with resonant.open("rb") as stream:
         if not is_abinit(stream.read(64)):
-            raise InputError(f"{resonant} is not a BSR file of Abinit 9, in Fortran's little-endian records")
+            raise InputError(f"{resonant} is not a BSR file of Abinit 9 or 10, in Fortran's little-endian records")
     matrices, header = [read(resonant, "A", f"A ({resonant})")], _header(RawFile(resonant), resonant)
     if coupling.exists():
         matrices.append(with_phase(read(coupling, "B", f"B ({coupling})"), -1))
         if _header(RawFile(coupling), coupling) != header:
             raise InputError(f"{coupling} is of another calculation than {resonant}: their headers differ")
     spin_factor = 2 / len(header.spins) / max(1, header.spinors)
-    return Crystal(matrices, header.volume * header.k_points or None, spin_factor, _labels(header))
+    crystal = Crystal(matrices, header.volume * header.k_points or None, spin_factor, _labels(header))
+    if len(matrices) == 2:
+        crystal.companions, crystal.notes = [resonant if path == coupling else coupling], _if_stale(resonant, coupling)
+    return crystal
+
+
+def _if_stale(resonant: Path, coupling: Path) -> list[str]:
+    """A run without coupling leaves an earlier BSC file in place, and its header may be the same.
+
+    Abinit writes BSR, then BSC, and last its spectrum, whose head says whether there was a coupling.
+    """
+    written, spectrum = resonant.stat(), resonant.with_name(resonant.name.removesuffix("BSR") + "EXC_MDF")
+    earlier = written.st_mtime - coupling.stat().st_mtime
+    if earlier > _COPYING_SECONDS + written.st_size / _COPYING_RATE:
+        sign = f"it is {earlier:.0f} s older than {resonant.name}"
+    elif spectrum.is_file() and _latest_is_resonant(spectrum, coupling):
+        sign = f"{spectrum.name} is of a run without coupling"
+    else:
+        return []
+    return [
+        f"{coupling} is used as B, but it seems to be left over from an earlier run: {sign}. "
+        "If the last run had bs_coupling 0, remove the file or add --tamm-dancoff"
+    ]
+
+
+def _latest_is_resonant(spectrum: Path, coupling: Path) -> bool:
+    with spectrum.open("rb") as stream:
+        return (
+            b"RESONANT-ONLY" in stream.read(1024)
+            and spectrum.stat().st_mtime > coupling.stat().st_mtime - _COPYING_SECONDS
+        )
 
 
 def _labels(header: _Header) -> Array | None:
@@ -103,7 +134,7 @@ def read(path: Path, role: str, name: str) -> Rows:
     ends = position + np.cumsum(_ENTRY * lengths + 2 * _MARKER)
     file.require(int(ends[-1]), path)
     if any(file.read(int(ends[j]) - _MARKER, 1, "<i4")[0] != _ENTRY * lengths[j] for j in (0, n - 1, -1)):
-        raise InputError(f"{path} does not hold the columns of a triangle in double precision, as Abinit 9 writes them")
+        raise InputError(f"{path} does not hold the columns of a triangle in double precision, as Abinit writes them")
     starts = (ends - _MARKER - _ENTRY * lengths).tolist()
 
     def column(j: int, start: int, stop: int) -> Array:
@@ -146,11 +177,11 @@ def _header(file: RawFile, path: Path) -> _Header:
     if (forms := tuple(record()[2:].tolist())) != (_HEADFORM, _FFORM):
         raise InputError(f"{path} has Abinit's headform and fform {forms}; a BSR or BSC file has {_HEADFORM, _FFORM}")
     sizes = record()
-    channels, pseudopotentials = int(sizes[11]), int(sizes[13])
-    occupations = [record() for _ in range(3 + pseudopotentials)][2]
+    channels, pseudopotentials, paw = int(sizes[11]), int(sizes[13]), sizes[17] == 1
+    occupations = [record() for _ in range(3 + pseudopotentials + 2 * paw)][2]
     *spins, k_points = record().tolist()
     if len(spins) != channels or channels not in (1, 2) or min(spins) < 1:
-        raise InputError(f"{path} has a header that bsempi cannot read, as that of a PAW calculation")
+        raise InputError(f"{path} has a header that bsempi cannot read. It knows those of Abinit 9 and 10")
     file.require(position + _ENTRY * sum(spins) ** 2 // 2, path)
     volume = abs(float(np.linalg.det(sizes[32:50].view("<f8").reshape(3, 3))))
     electrons = float(occupations[2:4].view("<f8")[0])

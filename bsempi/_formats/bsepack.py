@@ -81,6 +81,7 @@ class Bsepack:
                 indices, values = numbers.within(start + 2, stop - start - 2).entries(self.numbers)
                 share.add(indices % self.n, indices // self.n, values)
             broadening += numbers.within(starts[-1] - 1, 1).values.tolist()
+            owners.report(file.count / starts[-1])
         whole = int(np.searchsorted(starts, file.count, side="right")) - 1
         if whole < 2 or file.count > starts[whole]:
             raise file.truncated(f"{'within' if file.count > starts[whole] else 'before'} {_BLOCKS[whole]}")

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from .._kernels.stacks import Array
 from .._operators.rows import Rows
+
+if TYPE_CHECKING:
+    from .yambo_optics import YamboRun
 
 LABELS = ("k", "valence", "conduction", "spin")
 
@@ -28,6 +33,13 @@ class Crystal:
     notes: list[str] = field(default_factory=list)
     lower_block: Rows | None = None
     """Of Ω, where the files hold it. It may differ from Ā."""
+    long_range: bool = False
+    """The kernel has the long-range part of the exchange, so that its states are the poles of 1/ε."""
+    companions: list[Path] = field(default_factory=list)
+    """The files that were read beside the one that the user named."""
+    caveats: list[str] = field(default_factory=list)
+    """Warnings that concern a spectrum alone."""
+    yambo: YamboRun | None = None
 
 
 def with_phase(B: Rows, phase: complex) -> Rows:

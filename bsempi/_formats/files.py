@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import re
 import zipfile
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 from scipy.io import whosmat
 
 from .._errors import InputError
-from .._operators.rows import Rows
+from .._operators.rows import Owners, Rows
 from . import (
     abinit,
     archives,
@@ -45,11 +48,43 @@ def split_location(location: str) -> tuple[Path, str | None]:
     return (Path(head), part) if colon and part and not Path(location).exists() else (Path(location), None)
 
 
+_WAYS = ("fetch", "columns", "lower")
+
+
 def guarded(rows: Rows, path: Path) -> Rows:
     """Every way to read it reports a bad file as bad input."""
-    ways = {way: reading(path)(read) for way in ("fetch", "columns", "lower") if (read := getattr(rows, way))}
+    ways = {way: reading(path)(read) for way in _WAYS if (read := getattr(rows, way))}
     share_out = rows.share_out
     return replace(rows, **ways, share_out=share_out and (lambda owners: guarded(share_out(owners), path)))
+
+
+def reported(matrices: list[Rows], ranks: int, report: Callable[[float], None]) -> list[Rows]:
+    """Reading them reports the share of one rank's rows that has been read."""
+    total, done = sum(rows.shape[0] for rows in matrices) / ranks, 0.0
+
+    def counted(read: Callable[[int, int], Any], start: int, stop: int) -> Any:
+        nonlocal done
+        report(min(1.0, done / total))
+        done += stop - start
+        return read(start, stop)
+
+    def shared_out(rows: Rows, owners: Owners) -> Rows:
+        """Text counts as it is parsed, and any other file as its rows are fetched."""
+        before = done
+
+        def parsed(share: float) -> None:
+            nonlocal done
+            done = before + share * rows.shape[0] / ranks
+            report(min(1.0, done / total))
+
+        shared = rows.shared_among(replace(owners, report=parsed))
+        return shared if done > before else replace(shared, **counting(shared))
+
+    def counting(rows: Rows) -> dict[str, Any]:
+        ways = {way: partial(counted, read) for way in _WAYS if (read := getattr(rows, way))}
+        return ways | {"share_out": rows.share_out and partial(shared_out, rows)}
+
+    return [replace(rows, **counting(rows)) for rows in matrices]
 
 
 def open_matrix(location: str, role: str, settings: FileSettings | None = None) -> Rows:

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
-from .._parallel.communicator import Communicator
+from .._operators.rows import Owners, Rows
 from .numbers import Numbers, SharedNumbers
 from .shares import Share, streamed
 from .text import NumberFile
@@ -46,9 +45,10 @@ class MatrixMarket:
     def rows(self, name: str) -> Rows:
         entries = self.entries * (1 + bool(self.mirror))
         header = Rows(name, self.shape, self.numbers == 2, self.is_sparse, entries=entries)
-        return streamed(header, lambda owners: self._share_out(Share(header, owners), owners.sites.comm))
+        return streamed(header, lambda owners: self._share_out(Share(header, owners), owners))
 
-    def _share_out(self, share: Share, comm: Communicator) -> Rows:
+    def _share_out(self, share: Share, owners: Owners) -> Rows:
+        comm = owners.sites.comm
         file, lower, upper = SharedNumbers(self.path, comm), False, False
         sizes, columns = 2 + self.is_sparse, self.numbers + 2 * self.is_sparse
         for numbers in file:
@@ -60,6 +60,7 @@ class MatrixMarket:
                 off, lower, upper = i != j, lower or bool((i > j).any()), upper or bool((i < j).any())
                 i, j, values = np.append(i, j[off]), np.append(j, i[off]), np.append(values, self.mirror(values[off]))
             share.add(i, j, values)
+            owners.report(file.count / (sizes + columns * self.entries))
         if (found := (file.count - sizes) // columns) < self.entries:
             raise file.truncated(f"after {found} of {self.entries} entries")
         if comm.any(lower) and comm.any(upper):

@@ -1,7 +1,8 @@
-"""Yambo's kernel, ndb.BS_PAR_Q*, which is NetCDF-4. Each block is stored as [column, row, re/im]."""
+"""Yambo's kernel, ndb.BS_PAR_Q*, which is NetCDF-4. A block is [column, row, re/im], or a triangle by columns."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,15 @@ import numpy as np
 from .._errors import InputError
 from .._kernels.stacks import Array
 from .._operators.rows import Rows
-from . import yambo_optics
 from .crystal import Crystal, with_phase
 from .failures import reading
 from .hdf5 import open_hdf5
 from .settings import name_of
+from .yambo_optics import YamboRun
 
 _A, _B, _THIRD = "BSE_RESONANT", "BSE_COUPLING", "BSE_ANTI-RESONANT"
+_PACKED = "_LINEARIZED1"
+_LAYOUTS = (b"2D_standard", b"1D_linear")
 _UNWRITTEN = 1e30
 
 
@@ -35,47 +38,55 @@ def open_kernel(path: Path, energies: Array | None) -> Crystal:
         path.open("rb").close()
         raise InputError(f"{path} is not a kernel of Yambo 5, ndb.BS_PAR_Q*. The fragments of Yambo 4 cannot be read")
     with open_hdf5(path) as file:
-        n, blocks = _order(file, path), [name for name in (_A, _B, _THIRD) if name in file]
+        n, blocks = _order(file, path), [name for name in (_A, _B, _THIRD) if {name, name + _PACKED} & set(file)]
         stored = file["BS_EH_ENERGIES"][:].astype(float) if "BS_EH_ENERGIES" in file else None
-        labels = file["BS_TABLE"][:n, :4] if "BS_TABLE" in file else None
+        labels = file["BS_TABLE"][:n, :4].astype(int) if "BS_TABLE" in file else None
+        whole_b = _THIRD in blocks and _B in file
     head, notes = _head(path, n, _B in blocks)
-    kernel = _Kernel(path, n, _energies(path, n, stored if energies is None else energies))
+    run = YamboRun(path, head, labels)
+    if energies is None:
+        energies, more = run.energies(_energies(path, n, stored))
+        notes += more
+    kernel = _Kernel(path, n, _energies(path, n, energies))
     matrices = [Rows(f"A ({path})", (n, n), True, False, lower=kernel.lower_a)]
     if _B in blocks:
         B = Rows(f"B ({path})", (n, n), True, False, lower=lambda start, stop: kernel.lower(_B, start, stop))
-        matrices.append(with_phase(replace(B, lower=None, columns=kernel.whole_b) if _THIRD in blocks else B, -1j))
+        matrices.append(with_phase(replace(B, lower=None, columns=kernel.whole_b) if whole_b else B, -1j))
     crystal = Crystal(matrices, None, 2 / float(np.prod(head.get("SPIN_VARS", 1))), labels, _B in blocks, notes=notes)
-    if _B in blocks and _THIRD in blocks:
+    crystal.companions, crystal.yambo = [head_of(path)] * bool(head), run
+    if whole_b:
         crystal.lower_block = Rows(f"{_THIRD} ({path})", (n, n), True, False, lower=kernel.lower_d)
-    return yambo_optics.complete(crystal, path, head)
+    return run.complete(crystal, energies)
 
 
 def _order(file: Any, path: Path) -> int:
-    if _A not in file:
-        layout = next(name for name in file if name.startswith(_A))
-        raise InputError(
-            f'{path} has the layout {layout}, which bsempi cannot read. Write it with BSKIOmode="2D_standard"'
-        )
-    n = file[_A].shape[0]
-    if shapes := {
-        name: file[name].shape for name in (_A, _B, _THIRD) if name in file and file[name].shape != (n, n, 2)
-    }:
-        raise InputError(f"{path} has a layout that bsempi cannot read: {shapes}, where (n, n, 2) is expected")
+    shapes = {name: file[name].shape for name in file if name.startswith((_A, _B, _THIRD))}
+    n = shapes[_A][0] if _A in shapes else math.isqrt(2 * shapes.get(_A + _PACKED, [0])[0])
+    expected = dict.fromkeys((_A, _B, _THIRD), (n, n, 2)) | {
+        name + _PACKED: (n * (n + 1) // 2, 2) for name in ((_A,) if _THIRD + _PACKED in shapes else (_A, _B))
+    }
+    if others := {name: shape for name, shape in shapes.items() if shape != expected.get(name)}:
+        raise InputError(f'{path} has a layout that bsempi cannot read: {others}. Set BSKIOmode="2D_standard" in Yambo')
     return int(n)
+
+
+def head_of(kernel: Path) -> Path:
+    return kernel.with_name(kernel.name.replace("BS_PAR", "BS_head"))
 
 
 def _head(path: Path, n: int, coupled: bool) -> tuple[dict[str, Any], list[str]]:
     """What the companion file says, and a warning if there is none."""
-    companion = path.with_name(path.name.replace("BS_PAR", "BS_head"))
-    if companion == path or not companion.exists():
+    if (companion := head_of(path)) == path or not companion.exists():
         return {}, [f"{path} has no ndb.BS_head file beside it, so nothing confirms that Yambo finished it"]
-    names = "HEAD_VERSION SERIAL_NUMBER SPIN_VARS HEAD_R_LATT Dimension COUPLING BSE_KERNEL_COMPLETE BSE_KERNEL_IO_MODE"
     with reading(companion), open_hdf5(companion) as file:
-        head = {name: file[name][:].ravel() for name in [*names.split(), "Q-point"] if name in file}
+        head = {name: values[...].ravel() for name, values in file.items() if "CLASS" not in values.attrs}
     if (version := head.get("HEAD_VERSION", np.array([5])))[0] != 5:
         raise InputError(f"{path} is of Yambo {'.'.join(f'{part:g}' for part in version)}; bsempi reads version 5")
-    if "BSE_KERNEL_IO_MODE" in head and (mode := head["BSE_KERNEL_IO_MODE"].tobytes().strip(b" \0")) != b"2D_standard":
-        raise InputError(f"{path} has the layout {mode.decode(errors='replace')}; bsempi reads only 2D_standard")
+    mode = head["BSE_KERNEL_IO_MODE"].tobytes().strip(b" \0") if "BSE_KERNEL_IO_MODE" in head else _LAYOUTS[0]
+    if not any(layout in mode for layout in _LAYOUTS):
+        raise InputError(
+            f"{path} has the layout {mode.decode(errors='replace')}; bsempi reads 2D_standard and 1D_linear"
+        )
     if head.get("BSE_KERNEL_COMPLETE", [1])[0] != 1:
         raise _unfinished(path, f"{companion.name} does not have BSE_KERNEL_COMPLETE")
     if head.get("COUPLING", [0])[0] and not coupled:
@@ -110,7 +121,11 @@ class _Kernel:
         """As rows. In a triangle only row ≤ column was written."""
         values = np.zeros((stop - start, self._n, 2))
         with reading(self._path), open_hdf5(self._path) as file:
-            values[:, : stop if triangle else None] = file[name][start:stop, : stop if triangle else None]
+            if name in file:
+                values[:, : stop if triangle else None] = file[name][start:stop, : stop if triangle else None]
+            else:
+                packed = file[name + _PACKED][start * (start + 1) // 2 : stop * (stop + 1) // 2]
+                values[np.tri(stop - start, self._n, start, bool)] = packed
         columns = np.tril(values.view(complex)[..., 0], start) if triangle else values.view(complex)[..., 0]
         if (np.abs(columns.view(float)) > _UNWRITTEN).any():
             raise _unfinished(self._path, f"{name} has entries that were never written")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from .._errors import InputError
 from .._formats import abinit
 from .._formats.crystal import Crystal
 from .._formats.failures import reading
-from .._formats.files import open_matrix, split_location
+from .._formats.files import open_matrix, reported, split_location
 from .._formats.settings import FileSettings
 from .._kernels.stacks import Array
 from .._models.hbn import Bands
@@ -105,12 +106,14 @@ class Source:
             )
         return rows
 
-    def load(self, comm: Communicator) -> Loaded:
+    def load(self, comm: Communicator, report: Callable[[float], None] | None = None) -> Loaded:
+        """`report` is told what share of this rank's part of the files has been read."""
         section, bsepack = self.section, self.files and self.files.bsepack
         comm.require_memory(
             self.extent.stored_bytes / comm.size / (1 if self.extent.real else 2), f"a problem of n = {self.extent.n}"
         )
         if self.files is not None:
+            self.files.matrices = reported(self.files.matrices, comm.size, report or (lambda share: None))
             problem = from_files(self.files, Communicator(comm.petsc), section.repair, section.ordering)
         else:
             assert section.model is not None

@@ -90,6 +90,7 @@ def from_data(data: dict[str, Any], base: Path, source: str) -> list[Case]:
             ]
             label = "-".join([f"{len(cases) + 1:03d}", *filter(None, [job.problem.name]), *settings])
             cases.append(Case(job, re.sub(r"[^\w.+=-]", "_", label)[:120] if listed or sweep else "", swept))
+            job.output.yambo = job.output.yambo and str(Path(job.output.yambo, cases[-1].name))
     return cases
 
 
@@ -166,5 +167,6 @@ def _resolve_paths(job: Job, base: Path, source: str) -> None:
     for key in FILE_KEYS:
         if (location := getattr(job.problem, key)) is not None:
             setattr(job.problem, key, str(expanded(location, base, f"{source}: problem.{key}").absolute()))
-    if job.output.directory is not None:
-        job.output.directory = str(expanded(job.output.directory, Path(), f"{source}: output.directory"))
+    for key in ("directory", "yambo"):
+        if (folder := getattr(job.output, key)) is not None:
+            setattr(job.output, key, str(expanded(folder, Path(), f"{source}: output.{key}")))

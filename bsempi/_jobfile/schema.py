@@ -57,6 +57,12 @@ def _energy(value: Any) -> float | str:
     return f"{number!r} {units.symbol(unit)}" if unit else number
 
 
+def _frequency(value: Any) -> str:
+    """A complex number, perhaps with a unit, as in 2+0.1i eV. It stays text until the matrix's units are known."""
+    number, unit = units.split_complex(str(value))
+    return f"{number.real!r}{number.imag:+}i {units.symbol(unit or '')}".strip()
+
+
 def _positive(value: float | str) -> float | str:
     if float(str(value).split()[0]) <= 0:
         raise ValueError("it must be greater than 0")
@@ -200,6 +206,7 @@ class Solver(Section):
 
 class Output(Section):
     directory: Text | None = None
+    yambo: Text | None = None
     overwrite: bool = False
     units: Unit | None = None
     progress: Annotated[Literal["auto", "live", "plain", "none"], Word] = "auto"
@@ -218,11 +225,17 @@ class Spectrum(Section):
     volume: Positive | None = None
     antiresonant: bool | None = None
     whole: bool = False
+    polarizability: list[Annotated[str, BeforeValidator(_frequency)]] | None = None
     tol: Positive = estimate.DEFAULT_TOLERANCE
     max_iterations: Size = estimate.MOST_STEPS
     shape: Annotated[Literal["lorentzian", "gaussian"], Word] = "lorentzian"
     spin_factor: Positive = 2.0
     units: Annotated[Literal["atomic", "ev-angstrom"], Word] | None = None
+
+    @property
+    def asked(self) -> set[str]:
+        """The settings of the curve that are given."""
+        return {key for key in ("broadening", "range", "volume", "antiresonant") if getattr(self, key) is not None}
 
 
 class Job(Section):
@@ -238,15 +251,17 @@ class Job(Section):
     @classmethod
     def _a_range_or_the_whole_spectrum_needs_no_nev(cls, data: Any) -> Any:
         spectrum, solver = (data.get(key) or {} if isinstance(data, dict) else None for key in ("spectrum", "solver"))
-        whole = isinstance(spectrum, dict) and spectrum.get("whole")
+        whole = isinstance(spectrum, dict) and (spectrum.get("whole") or spectrum.get("polarizability"))
         if isinstance(solver, dict) and (whole or "up_to" in solver):
             return data | {"solver": {"nev": 0} | solver}
         return data
 
     @model_validator(mode="after")
     def _something_to_do(self) -> Job:
-        if not (self.solver.wants_pairs or self.spectrum.whole):
+        if not (self.solver.wants_pairs or self.spectrum.whole or self.spectrum.polarizability):
             raise ValueError("solver.nev must be at least 1, unless solver.up_to or spectrum.whole is set")
-        if self.spectrum.whole and self.problem.symplectic:
-            raise ValueError("spectrum.whole only goes with a Bethe–Salpeter problem")
+        if self.output.yambo and not (self.problem.yambo and self.solver.wants_pairs):
+            raise ValueError("output.yambo (--write-yambo) needs eigenpairs of Yambo's kernel, problem.yambo (--yambo)")
+        if (self.spectrum.whole or self.spectrum.polarizability) and self.problem.symplectic:
+            raise ValueError("spectrum.whole and spectrum.polarizability only go with a Bethe–Salpeter problem")
         return self

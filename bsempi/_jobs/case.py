@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,30 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._errors import InputError, InstabilityWarning, StructureWarning
+from .._formats import storage
 from .._jobfile.inputs import Loaded, Source
 from .._jobfile.schema import Job
 from .._kernels.stacks import Array
 from .._methods.run import Checkpoint
 from .._operators.probing import fingerprint
-from .._output import results, storage
+from .._output import results
 from .._output.absorption import curves, optical_properties
 from .._output.checkpoints import OF_SPECTRUM, Checkpoints
 from .._output.folder import Folder
 from .._output.stored_result import RESULT, StoredResult, load_result
 from .._output.tables import write_tables
 from .._output.transitions import leading_transitions
+from .._output.yambo_excitons import ExcitonFile
 from .._parallel.communicator import Communicator
+from .._parallel.environment import versions
 from .._problem.problem import Problem
 from .._results.messages import negative_roots
 from .._results.result import Solution
+from .._results.saving import summarize
 from .._solver.call import call
 from . import physics, whole_spectrum
-from .environment import versions
 from .progress import Progress
+from .resuming import Resumption
 from .signals import Stopper
 from .watcher import Watcher
 from .whole_spectrum import WholeSpectrum
@@ -46,24 +51,38 @@ def identity(problem: Problem, tamm_dancoff: bool) -> dict[str, Any]:
         return kind | {"tamm_dancoff": tamm_dancoff, "fingerprint": fingerprint(problem._operator).tolist()}
 
 
+@dataclass
+class Shared:
+    """What the cases of a job have in common."""
+
+    comm: Communicator
+    stopper: Stopper
+    progress: Progress
+    resume: bool = False
+    resumption: Resumption | None = None
+
+
 class CaseRun:
     """One problem of a job, with its output folder and its checkpoints."""
 
-    def __init__(
-        self, comm: Communicator, progress: Progress, stopper: Stopper, job: Job, folder: Folder | None
-    ) -> None:
-        self._stopper, self._resuming = stopper, False
+    def __init__(self, shared: Shared, job: Job, folder: Folder | None) -> None:
+        comm, progress, self._stopper = shared.comm, shared.progress, shared.stopper
+        self._resuming, self._resumption = shared.resume and folder is not None, shared.resumption
+        self._excitons: ExcitonFile | None = None
         self._comm, self._progress, self._say, self._job, self._folder = comm, progress, progress.say, job, folder
         self._loaded = self._load()
         self._problem = problem = self._loaded.problem
         self._identity = identity(problem, job.solver.tamm_dancoff)
+        self._response, self._response_missed = physics.polarizability_for(job, self._loaded)
+        if self._response_missed:
+            self._say(self._response_missed)
         self._initial = None
         self._checkpoints: list[Checkpoint] = []
         """The one to resume from, if any. The solve takes it out, so that its memory is freed when it has been read."""
         self._store: Checkpoints | None = None
         self._spectrum_store: Checkpoints | None = None
         if folder is not None:
-            where = folder.path, problem._operator.space, self._identity, self._say, folder.require_held
+            where = folder.path, problem._operator.space, self._identity, self._say, self._before_saving
             self._store, self._spectrum_store = Checkpoints(*where), Checkpoints(*where, OF_SPECTRUM)
 
     def _load(self) -> Loaded:
@@ -71,16 +90,23 @@ class CaseRun:
         unused_b = source.files.unused_b if source.files and not self._job.solver.tamm_dancoff else None
         physics.fill_in_defaults(self._job, source)
         self._job.solver.for_checks.checked(source.extent.n)
+        crystal, output = source.crystal, self._job.output
+        if crystal and crystal.companions:
+            self._say(f"also reading {', '.join(map(str, crystal.companions))}")
+        if crystal and crystal.yambo and output.yambo:
+            self._excitons = excitons = ExcitonFile(Path(output.yambo), crystal.yambo, general=source.general)
+            self._comm.on_root(lambda: excitons.require_writable(output.overwrite or self._resuming))
         if source.uncoupled and unused_b is None:
             self._say("no B was given, so the problem is Tamm–Dancoff")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StructureWarning)
-            loaded = source.load(self._comm)
+            loaded = source.load(self._comm, self._progress.reading)
         if unused_b is not None:
             loaded.problem._notes.append(
                 f"{unused_b} also holds B, but only A was named, so the problem is solved as Tamm–Dancoff. "
                 f"To include the coupling, add --b {unused_b} (`b` in a job)"
             )
+        loaded.problem._notes += physics.caveats(self._job, loaded)
         for note in loaded.problem._notes:
             self._say(f"warning: {note}")
         return loaded
@@ -90,14 +116,15 @@ class CaseRun:
         if self._folder is None or self._store is None:
             return None
         folder, path = self._folder, self._folder.path / RESULT
-        self._resuming, pairs = True, self._job.solver.wants_pairs
+        pairs = self._job.solver.wants_pairs
         self._checkpoints = [checkpoint] if pairs and (checkpoint := self._store.load(self._job.solver.nev)) else []
         stored = self._comm.on_root(path.exists) and not self._checkpoints
         earlier = self._comm.on_root(lambda: load_result(path, vectors=False)) if stored else None
         if earlier is not None and storage.same_problem(earlier.summary, self._identity):
             if _answers(earlier.summary, self._job):
                 self._say(f"{folder.path} already holds the converged result")
-                return self._with_present_spectrum(folder, earlier)
+                summary = self._with_present_spectrum(folder, earlier)
+                return self._for_yambo(summary, lambda: results.load_block(path, self._problem))
             if len(earlier.eigenvalues) and not (pairs or self._job.output.overwrite):
                 raise InputError(
                     f"{path} holds eigenpairs, and this job asks for none. Set solver.nev, or add --overwrite"
@@ -127,7 +154,7 @@ class CaseRun:
         self._say("the dipoles, the units or the spectrum's settings have changed, so the tables are computed again")
         summary = results.with_optics(plain, optics) | self._physics(whole)
         job = summary["job"] | {key: self._job.model_dump(exclude_none=True)[key] for key in ("problem", "spectrum")}
-        summary = self._comm.broadcast(summary | {"job": job, "exit_code": 3 * bool(whole and whole.lines.ending)})
+        summary = self._comm.broadcast(summary | {"job": job, "exit_code": 3 * self._unfinished(whole)})
         return self._finishing(summary, lambda: results.rewrite(folder.path, self._problem, stored, optics, summary))
 
     def solve(self, previous: Solution | None) -> tuple[Summary, Solution | None]:
@@ -162,9 +189,25 @@ class CaseRun:
         )
         labels = self._loaded.crystal.labels if self._loaded.crystal else None
         leading = {} if problem._symplectic else leading_transitions(result._vectors, len(result.eigenvalues), labels)
-        summary = results.summarize(result) | results.transitions_of(leading) | {"warm_start": initial is not None}
+        summary = summarize(result) | results.transitions_of(leading) | {"warm_start": initial is not None}
         summary = self._completed(summary, optics, whole, answered=result._answered, notes=notes)
-        return self._finishing(summary, lambda: results.write(self._path, result, optics | leading, summary)), result
+        summary = self._finishing(summary, lambda: results.write(self._path, result, optics | leading, summary))
+        return self._for_yambo(summary, lambda: result._vectors.block), result
+
+    def _for_yambo(self, summary: Summary, vectors: Callable[[], Block]) -> Summary:
+        """Only a finished answer is written, because that file cannot say that it is not one."""
+        if (excitons := self._excitons) is None or summary["exit_code"] or not summary["eigenvalues"]:
+            return summary
+        if self._comm.on_root(excitons.path.exists) and not self._job.output.overwrite:
+            self._say(f"{excitons.path} exists already and is kept; --overwrite replaces it")
+            return summary
+        try:
+            excitons.write(vectors(), np.array(summary["eigenvalues"]), self._loaded.dipoles)
+        except OSError as error:
+            self._say(message := f"error: the excitons could not be written for Yambo: {error}")
+            return summary | {"error": message.removeprefix("error: "), "exit_code": 1}
+        self._say(f"the excitons for ypp are in {excitons.path}")
+        return summary
 
     def _whole_spectrum(self, stored: Array | None = None) -> WholeSpectrum | None:
         job, loaded, store = self._job, self._loaded, self._spectrum_store
@@ -175,14 +218,17 @@ class CaseRun:
         )
 
     def _spectrum_alone(self, whole: WholeSpectrum | None) -> Summary:
-        assert whole is not None
-        optics, lines = self._optics(None, np.zeros(0), whole), whole.lines
+        optics, steps = self._optics(None, np.zeros(0), whole), whole.lines.steps if whole else 0
+        message = whole.message if whole else self._response_missed or "the polarizability has converged"
         summary = {"format_version": storage.FORMAT_VERSION, "eigenvalues": [], "residuals": []}
-        summary |= {"converged": not lines.ending, "iterations": lines.steps, "message": whole.message}
+        summary |= {"converged": not self._unfinished(whole), "iterations": steps, "message": message}
         summary = self._completed(
             summary | {"options": self._job.solver.model_dump()}, optics, whole, answered=True, notes=[]
         )
         return self._finishing(summary, lambda: results.write_spectrum(self._comm, self._path, optics, summary))
+
+    def _unfinished(self, whole: WholeSpectrum | None) -> bool:
+        return bool(self._response_missed or (whole and whole.lines.ending))
 
     def _completed(
         self,
@@ -197,11 +243,13 @@ class CaseRun:
             **self._physics(whole),
             "n": self._problem.n,
             "identity": self._identity,
-            "exit_code": 0 if answered and not (whole and whole.lines.ending) else 3,
+            "exit_code": 0 if answered and not self._unfinished(whole) else 3,
             "warnings": self._problem._notes + notes,
             "job": self._job.model_dump(exclude_none=True),
             "versions": versions(self._comm),
         }
+        if whole and self._folder is None:
+            context["spectrum"] = {name: optics[f"spectrum/{name}"].tolist() for name in ("energy", "intensity")}
         return self._comm.broadcast(results.with_optics(summary, optics) | context)
 
     @property
@@ -213,7 +261,9 @@ class CaseRun:
         def write_and_tidy() -> None:
             assert self._folder and self._store and self._spectrum_store
             write()
-            self._say(f"results are in {self._path}" + "; `bsempi run --resume` continues" * bool(summary["exit_code"]))
+            self._say(f"results are in {self._path}")
+            if summary["exit_code"] and self._resumption:
+                self._say(f"to continue, run: {self._resumption.command}")
             self._folder.discard_replaced()
             if not summary["exit_code"]:
                 self._store.remove()
@@ -221,11 +271,17 @@ class CaseRun:
 
         return self._saving(summary, write_and_tidy)
 
+    def _before_saving(self) -> None:
+        assert self._folder is not None
+        self._folder.require_held()
+        if resumption := self._resumption:
+            self._comm.on_root(lambda: resumption.write_job(self._path))
+
     def _saving(self, summary: Summary, write: Callable[[], None]) -> Summary:
         """The numbers are reported even where they cannot be stored."""
         try:
             if self._folder is not None:
-                self._folder.require_held()
+                self._before_saving()
                 write()
         except (OSError, InputError) as error:
             message = f"the results could not be saved: {error}. Any checkpoint is kept, and --resume continues from it"
@@ -236,7 +292,7 @@ class CaseRun:
     def _optics(self, Z: Block | None, energies: Array, whole: WholeSpectrum | None) -> dict[str, Array]:
         """The curves are those of the whole spectrum, if there is one, and otherwise of the computed states."""
         if self._loaded.dipoles is None or not (whole or len(energies)):
-            return {}
+            return self._response
         optics, warnings = physics.optics_for(self._job, self._loaded, whole.lines.energies if whole else energies)
         for warning in warnings:
             self._say(f"warning: {warning}")
@@ -244,7 +300,7 @@ class CaseRun:
         if whole is not None:
             squares = optics.spin_factor * whole.lines.weights / whole.lines.energies[:, None]
             found |= curves(whole.lines.energies, squares, optics, np.inf) | {"spectrum/recurrence": whole.recurrence}
-        return found
+        return found | self._response
 
     def _physics(self, whole: WholeSpectrum | None) -> Summary:
         job = self._job
@@ -259,15 +315,21 @@ def _answers(summary: Summary, job: Job) -> bool:
 
 
 def _same_optics(optics: dict[str, Array], stored: StoredResult) -> bool:
-    if not optics or stored.spectrum is None:
-        return not optics and stored.spectrum is None
-    names: tuple[str, ...] = ("transition_dipoles", "oscillator_strengths", "spectrum/energy", "spectrum/intensity")
-    theirs: Any = (stored.transition_dipoles, stored.oscillator_strengths, *stored.spectrum)
-    if (stored.dielectric_function is None) == ("spectrum/dielectric_function" in optics):
-        return False
-    if stored.dielectric_function is not None:
-        names, theirs = (*names, "spectrum/dielectric_function"), (*theirs, stored.dielectric_function)
-    return all(
-        optics[name].shape == values.shape and np.abs(optics[name] - values).max() <= 1e-12 * np.abs(values).max()
-        for name, values in zip(names, theirs, strict=True)
-    )
+    energy, intensity = stored.spectrum or (None, None)
+    frequency, tensor, _ = stored.polarizability or (None, None, None)
+    theirs = {
+        "transition_dipoles": stored.transition_dipoles,
+        "oscillator_strengths": stored.oscillator_strengths,
+        "spectrum/energy": energy,
+        "spectrum/intensity": intensity,
+        "spectrum/dielectric_function": stored.dielectric_function,
+        "response/frequency": frequency,
+        "response/tensor": tensor,
+    }
+    return all(_same(optics.get(name), values) for name, values in theirs.items())
+
+
+def _same(ours: Array | None, theirs: Array | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    return ours.shape == theirs.shape and np.abs(ours - theirs).max(initial=0) <= 1e-12 * np.abs(theirs).max(initial=0)

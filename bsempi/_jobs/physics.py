@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._errors import InputError
 from .._jobfile.inputs import Loaded, Source
 from .._jobfile.schema import Job
-from .._jobfile.units import energy_in
+from .._jobfile.units import energy_in, frequency_in
 from .._kernels.stacks import Array
 from .._methods.spectrum.estimate import DEFAULT_BROADENING
 from .._output.absorption import Optics
+from .._solver.polarizability import MOST_ITERATIONS, TOLERANCE, missed, response
 
 _SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
+_LONG_RANGE = (
+    'the kernel has the long-range exchange (Lkind="full"), so its polarizability α is the response to the applied '
+    "field, and gives ε = 1/(1 − 4πα/V) in place of 1 + 4πα/V"
+)
 
 
 def fill_in_defaults(job: Job, source: Source) -> None:
     """Fills in the defaults that depend on the files, and refuses what cannot be met, before any work."""
     spectrum, crystal = job.spectrum, source.crystal
+    for key, tol in (("solver", job.solver.tol * (job.solver.criterion != "absolute")), ("spectrum", spectrum.tol)):
+        if tol > 1:
+            raise InputError(f"{key}.tol = {tol:g} is above 1, which any answer meets. Did you mean {1 / tol:g}?")
     units = job.problem.units = source.units or {"atomic": "hartree", "ev-angstrom": "ev"}.get(str(spectrum.units))
     if job.output.units and not units:
         raise InputError(
@@ -35,6 +45,45 @@ def fill_in_defaults(job: Job, source: Source) -> None:
         spectrum.spin_factor = crystal.spin_factor
 
 
+def caveats(job: Job, loaded: Loaded) -> list[str]:
+    """What a user should know of the spectrum, and the requests that cannot be met."""
+    if loaded.dipoles is not None:
+        unsaved = job.spectrum.asked and not job.output.directory and not job.spectrum.whole
+        found = ["the spectrum is not saved, because there is no output folder (--out)"] * bool(unsaved)
+        screened = job.spectrum.polarizability and loaded.crystal and loaded.crystal.long_range
+        return found + [_LONG_RANGE] * bool(screened) + (loaded.crystal.caveats if loaded.crystal else [])
+    requests = [f"spectrum.{key}" for key in sorted(job.spectrum.asked)]
+    lacking = "there are no dipoles (problem.dipoles, or --dipoles)"
+    found = [f"no spectrum is written, although {', '.join(requests)} is set: {lacking}"] * bool(requests)
+    return found + [f"the excitons for Yambo get no intensities: {lacking}"] * bool(job.output.yambo)
+
+
+def _antiresonant(job: Job, loaded: Loaded) -> bool:
+    """As the job says, or else as the code that made the files has it."""
+    if job.spectrum.antiresonant is not None:
+        return job.spectrum.antiresonant
+    return loaded.crystal.antiresonant if loaded.crystal else True
+
+
+def polarizability_for(job: Job, loaded: Loaded) -> tuple[dict[str, Array], str | None]:
+    """The arrays of the result, and in words how far they miss the tolerance, if they do."""
+    settings, operator = job.spectrum, loaded.problem._operator
+    if not settings.polarizability:
+        return {}, None
+    if loaded.dipoles is None:
+        raise InputError("the polarizability needs dipoles. Name them in problem.dipoles (--dipoles)")
+    z = np.array([frequency_in(job.problem.units, text, "spectrum.polarizability") for text in settings.polarizability])
+    both = _antiresonant(job, loaded)
+    with operator.comm.working():
+        found = response(loaded.problem, loaded.dipoles, z, job.solver.tamm_dancoff, both, TOLERANCE, MOST_ITERATIONS)
+    arrays = {
+        "frequency": z,
+        "tensor": settings.spin_factor * found.tensors,
+        "error": settings.spin_factor * found.errors,
+    }
+    return {f"response/{name}": values for name, values in arrays.items()}, missed(found, None)
+
+
 def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[str]]:
     """With any warning. It fills in the job's blanks, so that the result records them."""
     settings, units, crystal = job.spectrum, job.problem.units, loaded.crystal
@@ -43,9 +92,7 @@ def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[
     settings.units = settings.units or ("ev-angstrom" if units == "ev" else "atomic")
     settings.broadening = settings.broadening or max(loaded.broadening or 0.0, 0.0) or DEFAULT_BROADENING * size
     settings.volume = settings.volume or (crystal.volume if crystal else None)
-    settings.antiresonant = (
-        (crystal.antiresonant if crystal else True) if settings.antiresonant is None else settings.antiresonant
-    )
+    settings.antiresonant = _antiresonant(job, loaded)
     low, high = (energy_in(units, value, "spectrum.range") for value in settings.range or (0, 0))
     width = energy_in(units, settings.broadening, "spectrum.broadening")
     optics = Optics(
@@ -58,6 +105,7 @@ def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[
         settings.points,
         settings.volume,
         settings.antiresonant,
+        bool(crystal and crystal.long_range),
     )
     warning = f"the broadening {width:g} is in {units}, like the matrix. For another unit write it as '{width:g} eV'"
     return optics, [warning] * (bare and width > _SUSPICIOUS * size)

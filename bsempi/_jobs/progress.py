@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
-import math
 import os
 import shutil
 import sys
 import time
 
+import numpy as np
+
 from .._methods.run import Iteration
 from .._results.messages import progress_line
 
-_BAR = 16
+_BAR = 12
+_LONG = 1.0  # seconds, from which reading gets a bar
+
+
+def _duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 100
+        else f"{seconds / 60:.0f} min"
+        if seconds < 6000
+        else f"{seconds / 3600:.1f} h"
+    )
 
 
 class Progress:
@@ -24,21 +36,40 @@ class Progress:
             style = "live" if terminal and os.environ.get("TERM") != "dumb" else "plain"
         self._style, self._speaks = style, rank == 0
         self._started, self._live_line = time.monotonic(), False
+        self._reached, self._task = 0, ("", 0.0, 0.0)
 
     def say(self, message: str) -> None:
         self._write(("\n" if self._live_line else "") + f"bsempi: {message}\n")
         self._live_line = False
 
     def show(self, record: Iteration, tol: float) -> None:
-        elapsed = f"{time.monotonic() - self._started:.1f} s"
+        reached = int(np.isfinite(record.residuals).sum())
+        if self._reached and reached > self._reached and self._style != "none":
+            self.say(f"{record.converged} pairs are done. The next ones start afresh, so the residual is large again")
+        self._reached = reached
         if self._style == "plain":
-            self._write(f"{progress_line(record)}  {elapsed}\n")
+            self._write(f"{progress_line(record)}  {time.monotonic() - self._started:.1f} s\n")
         elif self._style == "live":
-            share = math.log(max(record.residual, tol)) / math.log(min(tol, 0.5))
-            filled = round(_BAR * min(1.0, max(0.0, share)))
-            line = f"[{'#' * filled}{'.' * (_BAR - filled)}] {progress_line(record).split('  lowest')[0]}  {elapsed}"
-            self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
-            self._live_line = True
+            # A pair is as far along as the digits that its residual has gained.
+            digits = np.log(np.nan_to_num(record.residuals, nan=1.0).clip(min(tol, 0.5), 1.0)) / np.log(min(tol, 0.5))
+            pairs = f"{record.converged}/{len(record.residuals)} pairs"
+            words = f"iteration {record.iteration:4d}  {pairs}  residual {record.residual:.1e}"
+            self._bar("solving", float(digits.mean()) if len(digits) else 0.0, words)
+
+    def reading(self, share: float) -> None:
+        if self._style == "live" and time.monotonic() - self._started > _LONG:
+            self._bar("reading", share, f"reading {share:4.0%}")
+
+    def _bar(self, task: str, share: float, words: str) -> None:
+        """The time left follows from the pace since this task's bar was first drawn."""
+        now = time.monotonic()
+        if task != self._task[0] or share < self._task[2]:
+            self._task = task, now, share
+        _, since, first = self._task
+        left = f"  about {_duration((now - since) * (1 - share) / (share - first))} left" if first < share < 1 else ""
+        line = f"[{'#' * round(_BAR * share):.<{_BAR}}] {words}{left}"
+        self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
+        self._live_line = True
 
     def note(self, line: str) -> None:
         if self._style == "plain":

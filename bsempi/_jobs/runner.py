@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._errors import InputError, NotDefiniteError
+from .._formats import storage
 from .._jobfile.parser import Case
-from .._output import storage, tables
+from .._output import tables
 from .._output.folder import Folder
-from .._parallel.communicator import Communicator
 from .._results.result import Solution
-from .case import CaseRun, Summary
-from .progress import Progress
-from .signals import Stopper
+from .case import CaseRun, Shared, Summary
 
 EXPECTED = (InputError, ArithmeticError, OSError)
 """The errors that reach every rank alike."""
@@ -34,13 +32,8 @@ def _described(case: Case) -> Summary:
 
 
 @dataclass
-class Runner:
+class Runner(Shared):
     """Runs the cases of a job in order, and collects their summaries."""
-
-    comm: Communicator
-    stopper: Stopper
-    progress: Progress
-    resume: bool = False
 
     def __post_init__(self) -> None:
         self._previous: Solution | None = None
@@ -84,7 +77,7 @@ class Runner:
         return overview
 
     def _run_case(self, case: Case, folder: Folder | None) -> Summary:
-        run = CaseRun(self.comm, self.progress, self.stopper, case.job, folder)
+        run = CaseRun(self, case.job, folder)
         previous, self._previous = self._previous, None
         if self.resume and (earlier := run.resume()) is not None:
             return earlier

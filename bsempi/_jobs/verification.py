@@ -22,6 +22,8 @@ def verify_stored(comm: Communicator, location: Path, tol: float | None) -> Veri
     """Loads the problem again from the job in the result."""
     path = result_path(location)
     stored = comm.on_root(lambda: load_result(path, vectors=False))
+    if not stored.job["problem"]:
+        raise InputError(f"{path} was saved from Python, and names no problem. Check it there with bsempi.verify")
     source = Source((job := Job.model_validate(stored.job)).problem, comm)
     if source.extent.n != stored.summary["n"]:
         raise InputError(

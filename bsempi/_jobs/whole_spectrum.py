@@ -44,7 +44,7 @@ def stored_again(job: Job, loaded: Loaded, coefficients: Array | None) -> WholeS
         return None
     with loaded.problem._operator.comm.working():
         pencil, curve = _prepared(job, loaded)
-        if not _continues(pencil, loaded, coefficients):
+        if _repeated(pencil, loaded, coefficients) is None:
             return None
     lines = lines_of(pencil.comm, coefficients, curve)
     return None if lines.ending else WholeSpectrum(lines, coefficients, message(lines, curve))
@@ -90,8 +90,9 @@ def compute(
 
     with comm.working():
         pencil, curve = _prepared(job, loaded)
-        recurrence = Recurrence(pencil, loaded.dipoles)
-        if (earlier := store.load(1) if store and resume else None) and _continues(pencil, loaded, earlier.theta):
+        recurrence, earlier = Recurrence(pencil, loaded.dipoles), store.load(1) if store and resume else None
+        if earlier and (found := _repeated(pencil, loaded, earlier.theta)):
+            pencil, recurrence = found
             recurrence.restore(earlier.basis, earlier.theta)
         elif earlier:
             progress.say("that is of other dipoles, so the spectrum starts afresh")
@@ -107,13 +108,18 @@ def compute(
     return WholeSpectrum(lines, recurrence.coefficients, text)
 
 
-def _continues(pencil: Pencil, loaded: Loaded, coefficients: Array) -> bool:
-    """Whether this problem and its dipoles start the stored recurrence. Its first steps hold the curve's moments."""
-    if loaded.dipoles is None or coefficients.shape[1:] != (len(loaded.dipoles), *[2] * pencil.paired):
-        return False
+def _repeated(pencil: Pencil, loaded: Loaded, coefficients: Array) -> tuple[Pencil, Recurrence] | None:
+    """The first steps of a stored recurrence, which hold the curve's moments. None if this problem gives others."""
+    if loaded.dipoles is None:
+        return None
+    if coefficients.ndim == 2 and not pencil.omega.coupled:  # earlier releases ran it on both halves without B too
+        pencil = pencil.with_operator(pencil.omega.with_y())
     again = Recurrence(pencil, loaded.dipoles)
+    if coefficients.shape[1:] != again.coefficients.shape[1:]:
+        return None
     for _ in range(steps := min(_REPEATED_STEPS, len(coefficients))):
         again.step(pencil.omega)
     sizes = np.full_like(again.coefficients, pencil.scale.norm)
     beta_and_alpha(sizes)[0][0] = beta_and_alpha(again.coefficients)[0][0]  # the first is the length of the start
-    return not pencil.comm.any((np.abs(again.coefficients - coefficients[:steps]) > _AGREEMENT * sizes).any())
+    differs = (np.abs(again.coefficients - coefficients[:steps]) > _AGREEMENT * sizes).any()
+    return None if pencil.comm.any(differs) else (pencil, again)

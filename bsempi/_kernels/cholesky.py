@@ -39,6 +39,8 @@ def cholesky(matrix: Any) -> Solver | None:
 def _cholmod(cholmod: Any, matrix: Any) -> Solver | None:
     """Where the factor is thin, BLAS calls on its small supernodes cost more in each solve than they save."""
     thin = cost(sparse.csr_matrix(matrix)).flops < 2e4 * matrix.shape[0]
+    if np.iscomplexobj(matrix):  # CHOLMOD refuses a diagonal that rounding has left with an imaginary part
+        matrix = matrix - sparse.diags(1j * matrix.diagonal().imag)
     try:
         factor = cholmod.cholesky(sparse.csc_matrix(matrix), mode="simplicial" if thin else "supernodal")
     except cholmod.CholmodNotPositiveDefiniteError:
@@ -91,11 +93,11 @@ def cost_of_profile(widths: Array, dense_rows: int) -> Cost:
 
 
 def softest_vector(matrix: Any) -> Array:
-    """A vector of about the least curvature of a real symmetric matrix that `cholesky` has refused."""
+    """A vector of about the least curvature of a Hermitian matrix that `cholesky` has refused."""
     if not sparse.issparse(matrix):
         return linalg.eigh(matrix, subset_by_index=(0, 0), check_finite=False)[1][:, 0]
     n, largest = matrix.shape[0], float(abs(matrix).sum(axis=1).max())
-    start = np.random.default_rng(0).standard_normal((1, n))
+    start = np.random.default_rng(0).standard_normal((1, n)).astype(matrix.dtype)
     return softest_by_bisection(
         lambda shift: cholesky(matrix + shift * sparse.identity(n)), largest, start, linalg.norm
     )

@@ -22,9 +22,7 @@ class Elimination:
     def __init__(self, matrices: list[Any], shift: float, norm: float, precision: type[np.floating]) -> None:
         """`matrices` are the sectors of the real form. Raises LinAlgError if Ā + σI is not definite."""
         self._L, self._W, schur = _eliminated(matrices, shift, norm, precision)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", linalg.LinAlgWarning)
-            self._lu = linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
+        self._lu = _pivoted(schur)
 
     def solve(self, X: Array, Y: Array) -> tuple[Array, Array]:
         """For both halves of the right-hand sides, as rows, and up to a factor."""
@@ -34,8 +32,39 @@ class Elimination:
         return x.T, linalg.solve_triangular(L, t - W @ x, lower=True, trans="C", check_finite=False).T
 
 
-def count_by_elimination(matrices: list[Any], shift: float, norm: float, precision: type[np.floating]) -> int | None:
+class HermitianElimination:
+    """The same where there is no B, and so nothing to eliminate."""
+
+    def __init__(self, matrices: list[Any], shift: float, norm: float, precision: type[np.floating]) -> None:
+        self._lu = _pivoted(_shifted(matrices[0], shift, norm, precision))
+
+    def solve(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return linalg.lu_solve(self._lu, X.T.astype(self._lu[0].dtype), check_finite=False).T, Y
+
+
+def like(matrix: Array, precision: type[np.floating]) -> np.dtype:
+    """The type of this precision that is real or complex as the matrix is."""
+    return np.result_type(precision, np.complex64 if np.iscomplexobj(matrix) else np.float32)
+
+
+def _shifted(A: Array, shift: float, norm: float, precision: type[np.floating]) -> Array:
+    matrix = np.multiply(A, 1 / norm, out=np.empty(A.shape, like(A, precision), "F"), casting="same_kind")
+    matrix[np.diag_indices(len(A))] = (A.diagonal() - shift) / norm
+    return matrix
+
+
+def _pivoted(matrix: Array) -> tuple[Array, Array]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", linalg.LinAlgWarning)
+        return linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+
+
+def count_by_elimination(
+    matrices: list[Any], shift: float, norm: float, precision: type[np.floating], *, coupled: bool
+) -> int | None:
     """The eigenvalues in (0, σ), which are the negative ones of the Schur complement."""
+    if not coupled:
+        return negative_eigenvalues(_shifted(matrices[0], shift, norm, precision), np.inf)
     try:
         return negative_eigenvalues(_eliminated(matrices, shift, norm, precision)[2], np.inf)
     except linalg.LinAlgError:

@@ -20,7 +20,10 @@ from .stacks import (
     columns_of,
     congruence,
     diagonal,
+    form_of,
+    inverse_factor,
     per_column,
+    real_if_it_is,
     skew_congruence,
     skew_left,
     skew_right,
@@ -66,10 +69,8 @@ def rayleigh_ritz(G: Stack, K: Stack, count: int | Callable[[Array], int], *, re
 
     `count` may be a function of all 1/θ.
     """
-    factors = [linalg.lapack.dpotrf(sector, lower=True, clean=True) for sector in G]
-    if any(failed for _, failed in factors):
+    if (inverse := inverse_factor(G)) is None:
         return None
-    inverse = tr(np.stack([linalg.lapack.dtrtri(L, lower=True)[0] for L, _ in factors]))
     sigma, Q = skew_pairs(skew_congruence(K, inverse))
     count = count(sigma) if callable(count) else count
     if not sigma[count - 1] > 0:
@@ -77,12 +78,22 @@ def rayleigh_ritz(G: Stack, K: Stack, count: int | Callable[[Array], int], *, re
     V = inverse @ Q
     columns = count * width(G)
     theta = 1 / sigma[:count]
-    Z = V[:, :, :columns] * np.sqrt(per_column(theta, len(G)))
+    Z = V[:, :, :columns] * np.sqrt(per_column(theta, form_of(G)))
     if refine and (refined := _refine(G, K, V, sigma, count)):
         theta, Z = refined
         # A cluster that `count` cuts has been rotated as a whole, and the rest must stay orthogonal to Z.
-        V[:, :, : Z.shape[2]], sigma[: len(theta)] = Z / np.sqrt(per_column(theta, len(G))), 1 / theta
+        V[:, :, : Z.shape[2]], sigma[: len(theta)] = Z / np.sqrt(per_column(theta, form_of(G))), 1 / theta
     return Ritz(theta[:count], Z[:, :, :columns], V[:, :, columns:], sigma[count:])
+
+
+def lowest_hermitian(G: Stack, K: Stack, count: int) -> tuple[Array, Stack] | None:
+    """The lowest Ritz pairs alone, where there is no B and the basis is well conditioned. None unless G is definite."""
+    energies, overlap = real_if_it_is(G[0]), real_if_it_is(1j * K[0])
+    try:
+        theta, x = linalg.eigh(energies, overlap, subset_by_index=(0, min(count, len(overlap)) - 1), check_finite=False)
+    except linalg.LinAlgError:
+        return None
+    return (theta, x[None].astype(complex)) if theta[0] > 0 else None
 
 
 def _refine(G: Stack, K: Stack, V: Stack, sigma: Array, count: int) -> tuple[Array, Array] | None:
@@ -92,10 +103,10 @@ def _refine(G: Stack, K: Stack, V: Stack, sigma: Array, count: int) -> tuple[Arr
     beside a small σ. The residual of the small problem is computed more accurately than that. None where G is singular
     but for rounding, as near a zero mode: that error then exceeds the gaps, and the step leads nowhere.
     """
-    sectors, w = len(G), width(G)
+    form, w = form_of(G), width(G)
     cluster = np.concatenate([[0], np.cumsum(sigma[1:] < sigma[:-1] * (1 - _CLUSTER_GAP))])
     count_all = int(np.searchsorted(cluster, cluster[count - 1], side="right"))  # never cut a cluster
-    s, label = per_column(sigma, sectors), per_column(cluster, sectors)
+    s, label = per_column(sigma, form), per_column(cluster, form)
     wanted = slice(0, count_all * w)
     Z = V[:, :, wanted]
     E = tr(V) @ (skew_right(K @ Z[::-1]) - G @ Z * s[wanted])
@@ -112,10 +123,10 @@ def _refine(G: Stack, K: Stack, V: Stack, sigma: Array, count: int) -> tuple[Arr
         if stop - start > 1 and (inner := rayleigh_ritz(GZ[:, part, part], KZ[:, part, part], int(stop - start))):
             Z[:, :, part] = Z[:, :, part] @ inner.Z
     KZ = skew_congruence(K, Z)
-    if not np.linalg.norm(KZ - unit_skew(count_all, sectors)) < _ASTRAY:
+    if not np.linalg.norm(KZ - unit_skew(count_all, form)) < _ASTRAY:
         return None
     Z = Z @ gram_schmidt(KZ)
-    theta = np.einsum("sij,sij->j", Z, G @ Z).reshape(count_all, w).sum(axis=1) / 2
+    theta = np.einsum("sij,sij->j", Z.conj(), G @ Z).real.reshape(count_all, w).sum(axis=1) / form.columns
     return (theta, Z) if theta.min() > 0 else None
 
 
@@ -125,22 +136,22 @@ def ihl_directions(G: Stack, ritz: Ritz, active: Array, *, indefinite: bool) -> 
     The old vectors are expanded in the Ritz pairs that were not selected, and only that small matrix is
     orthogonalized. Householder QR gives a full basis even when the old vectors have hardly moved.
     """
-    sectors, w = len(G), width(G)
-    Q = np.linalg.qr(tr(ritz.rest) @ G[:, :, columns_of(active, sectors)])[0]
-    K = tr(Q) @ (per_column(ritz.rest_sigma, sectors)[:, None] * skew_left(Q[::-1]))
+    form, w = form_of(G), width(G)
+    Q = np.linalg.qr(tr(ritz.rest) @ G[:, :, columns_of(active, form)])[0]
+    K = tr(Q) @ (per_column(ritz.rest_sigma, form)[:, None] * skew_left(Q[::-1]))
     K = (K - tr(K[::-1])) / 2
     pairs = Q.shape[2] // w
     if indefinite and pairs:
         sigma, F = skew_pairs(K)
         if sigma[-1] > NEUTRAL * sigma[0]:
-            P = ritz.rest @ (Q @ F / np.sqrt(per_column(sigma, sectors)))
-            return Directions(P, 1 / sigma, unit_skew(pairs, sectors))
+            P = ritz.rest @ (Q @ F / np.sqrt(per_column(sigma, form)))
+            return Directions(P, 1 / sigma, unit_skew(pairs, form))
     return Directions(ritz.rest @ Q, np.ones(pairs), K, neutral=indefinite and pairs > 0)
 
 
 def plain_directions(K: Stack, ritz: Ritz, active: Array) -> Directions:
     """Knyazev's P: the part of the new Ritz vectors that lies outside the old."""
-    P = ritz.Z[:, :, columns_of(active, len(K))].copy()
+    P = ritz.Z[:, :, columns_of(active, form_of(K))].copy()
     P[:, : ritz.Z.shape[2]] = 0
     return Directions(P, np.ones(len(active)), tr(P) @ K @ P[::-1])
 
@@ -148,7 +159,7 @@ def plain_directions(K: Stack, ritz: Ritz, active: Array) -> Directions:
 def softest_direction(G: Stack) -> Stack:
     """Coefficients of one pair whose u has the least curvature in G, and whose v does no harm."""
     scale = 1 / np.sqrt(np.maximum(np.abs(diagonal(G)), np.finfo(float).tiny))
-    pair = np.zeros((len(G), G.shape[1], width(G)))
+    pair = np.zeros((len(G), G.shape[1], width(G)), G.dtype)
     for sector, s, out in zip(G, scale, pair, strict=True):
         out[:, 0] = s * linalg.eigh(sector * s * s[:, None], subset_by_index=(0, 0))[1][:, 0]
     return pair

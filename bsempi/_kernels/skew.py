@@ -5,7 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from .stacks import EPS, Array, Stack, identity, per_column, skew_congruence, skew_solve, unit_skew, width
+from .stacks import (
+    EPS,
+    HERMITIAN,
+    SPLIT,
+    Array,
+    Stack,
+    form_of,
+    identity,
+    per_column,
+    real_if_it_is,
+    skew_congruence,
+    skew_solve,
+    unit_skew,
+    width,
+)
 
 
 def skew_pairs(K: Stack) -> tuple[Array, Stack]:
@@ -15,7 +29,10 @@ def skew_pairs(K: Stack) -> tuple[Array, Stack]:
     pairs are the singular vectors of a bidiagonal matrix. They stay paired in clusters and near zero, which those of
     a complex Hermitian solver do not.
     """
-    if len(K) == 2:
+    if form_of(K) is HERMITIAN:
+        sigma, Q = np.linalg.eigh(real_if_it_is(1j * K[0]))
+        return sigma[::-1].clip(0), Q[None, :, ::-1].astype(complex)
+    if form_of(K) is SPLIT:
         left, sigma, right = _svd(K[0])
         return sigma, np.stack([left, right.T])
     H, Q = linalg.hessenberg(K[0], calc_q=True, check_finite=False)
@@ -40,10 +57,10 @@ def gram_schmidt(K: Stack) -> Stack:
     Each sweep is classical Gram–Schmidt for all pairs at once, and squares the error. No pair moves by more than it
     was off, so converged Ritz vectors stay converged; SVQB would rotate them.
     """
-    sectors, pairs = len(K), K.shape[1] // width(K)
-    index = per_column(np.arange(pairs), sectors)
+    form, pairs = form_of(K), K.shape[1] // width(K)
+    index = per_column(np.arange(pairs), form)
     weight = (index[:, None] < index) + (index[:, None] == index) / 2
-    J, T = unit_skew(pairs, sectors), identity(pairs, sectors)
+    J, T = unit_skew(pairs, form), identity(pairs, form)
     error = K - J
     for _ in range(8):
         T = T - T @ skew_solve(error * weight)

@@ -4,65 +4,94 @@ A basis of p pairs (u, v) has 2p real columns. In general they all couple, and a
 stack of shape (1, 2p, 2q), in the order u₁, v₁, u₂, v₂, …. With real A and B the u's and the v's live in two sectors
 that never mix, and it has shape (2, p, q). NumPy's `@` serves both.
 
+Without B every pair is (x, ix), and each 2×2 block of such a matrix is one complex number. The stack is then complex,
+of shape (1, p, q). J is the number −i, and a transpose is a conjugate transpose, so that the same formulas hold.
+
 Ω stays within a sector, while J leads from each to the other. So under a change of basis T, an Ω Gram matrix G
 becomes TᵀGT and a C_n Gram matrix K becomes TᵀK T[::-1].
 """
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 Array: TypeAlias = NDArray[Any]
-Stack: TypeAlias = NDArray[np.float64]
+Stack: TypeAlias = NDArray[Any]
 """A small matrix that every rank holds, of shape (sectors, rows, columns)."""
 EPS = float(np.finfo(np.float64).eps)
 
 
+class Form(NamedTuple):
+    """How the pairs of a problem are laid out in a stack."""
+
+    sectors: int
+    width: int
+    """The columns that one pair takes in a sector."""
+    dtype: type
+
+    @property
+    def columns(self) -> int:
+        """Those of one pair in all sectors."""
+        return self.sectors * self.width
+
+    def zeros(self, rows: int, columns: int) -> Stack:
+        """For so many pairs."""
+        return np.zeros((self.sectors, rows * self.width, columns * self.width), self.dtype)
+
+
+GENERAL, SPLIT, HERMITIAN = Form(1, 2, float), Form(2, 1, float), Form(1, 1, complex)
+
+
+def form_of(stack: Stack) -> Form:
+    return SPLIT if len(stack) == 2 else HERMITIAN if stack.dtype.kind == "c" else GENERAL
+
+
 def tr(stack: Stack) -> Stack:
     """The transpose of each sector."""
-    return stack.swapaxes(-1, -2)
+    return stack.swapaxes(-1, -2).conj()
+
+
+def squares(array: Array) -> Array:
+    """The squared modulus of each entry."""
+    return np.square(array.real) + np.square(array.imag) if array.dtype.kind == "c" else np.square(array)
 
 
 def width(stack: Stack) -> int:
-    """Columns that one pair takes in a sector."""
-    return 2 // len(stack)
+    return form_of(stack).width
 
 
-def per_column(values: Array, sectors: int) -> Array:
+def per_column(values: Array, form: Form) -> Array:
     """One value for each pair, repeated for each of its columns."""
-    return np.repeat(values, 2 // sectors)
+    return np.repeat(values, form.width)
 
 
-def columns_of(pairs: Array, sectors: int) -> Array:
+def columns_of(pairs: Array, form: Form) -> Array:
     """The columns that the pairs of these indices take."""
-    return (pairs[:, None] * (2 // sectors) + np.arange(2 // sectors)).ravel()
+    return (pairs[:, None] * form.width + np.arange(form.width)).ravel()
 
 
-def diagonal(stack: Stack) -> Array:
-    return np.diagonal(stack, axis1=1, axis2=2)
+def diagonal(gram: Stack) -> Array:
+    return np.diagonal(gram, axis1=1, axis2=2).real
 
 
-def identity(pairs: int, sectors: int) -> Stack:
-    return np.tile(np.eye(pairs * 2 // sectors), (sectors, 1, 1))
+def identity(pairs: int, form: Form) -> Stack:
+    return np.tile(np.eye(pairs * form.width, dtype=form.dtype), (form.sectors, 1, 1))
 
 
-def unit_skew(pairs: int, sectors: int) -> Stack:
+def unit_skew(pairs: int, form: Form) -> Stack:
     """J: the C_n Gram matrix of a C_n-orthonormal basis. Its inverse is its transpose."""
-    J = np.zeros((sectors, pairs * 2 // sectors, pairs * 2 // sectors))
-    j = np.arange(pairs)
-    if sectors == 1:
-        J[0, 2 * j, 2 * j + 1], J[0, 2 * j + 1, 2 * j] = 1.0, -1.0
-    else:
-        J[0, j, j], J[1, j, j] = 1.0, -1.0
-    return J
+    return skew_left(identity(pairs, form))
 
 
 def skew_left(stack: Stack) -> Stack:
     """J @ stack, without the product."""
-    if len(stack) == 2:
+    if form_of(stack) is HERMITIAN:
+        return -1j * stack
+    if form_of(stack) is SPLIT:
         return np.stack([stack[0], -stack[1]])
     out = np.empty_like(stack)
     out[:, 0::2], out[:, 1::2] = stack[:, 1::2], -stack[:, 0::2]
@@ -97,11 +126,31 @@ def mirror_lower(stack: Stack, *, skew: bool) -> Stack:
         first = np.tril(stack[0]) - np.tril(stack[1], -1).T
         return np.stack([first, -first.T])
     strict = np.tril(stack, -1)
-    return strict - tr(strict) if skew else np.tril(stack) + tr(strict)
+    mirrored, index = strict - tr(strict) if skew else strict + tr(strict), np.arange(stack.shape[1])
+    own = stack[:, index, index]
+    mirrored[:, index, index] = own - own.real if skew else own.real
+    return mirrored
 
 
 def block_diagonal(first: Stack, second: Stack) -> Stack:
     size = first.shape[1]
-    out = np.zeros((len(first), size + second.shape[1], size + second.shape[1]))
+    out = np.zeros((len(first), size + second.shape[1], size + second.shape[1]), first.dtype)
     out[:, :size, :size], out[:, size:, size:] = first, second
     return out
+
+
+def real_if_it_is(matrix: Array) -> Array:
+    """The Hermitian stacks of a real problem have no imaginary part, and LAPACK is three times faster without it."""
+    return matrix if matrix.dtype.kind != "c" or matrix.imag.any() else np.ascontiguousarray(matrix.real)
+
+
+def inverse_factor(gram: Stack) -> Stack | None:
+    """The upper triangular T with TᵀGT = I, by Cholesky. None where G is not positive definite."""
+    T = np.empty_like(gram)
+    for sector, out in zip(map(real_if_it_is, gram), T, strict=True):
+        factor, invert = linalg.get_lapack_funcs(("potrf", "trtri"), (sector,))
+        L, failed = factor(sector, lower=True, clean=True)
+        if failed:
+            return None
+        out[:] = tr(invert(L, lower=True, overwrite_c=True)[0])
+    return T

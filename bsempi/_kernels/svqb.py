@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from .skew import skew_pairs
-from .stacks import EPS, Array, Stack, diagonal, per_column, skew_congruence
+from .stacks import EPS, Array, Stack, diagonal, form_of, inverse_factor, per_column, skew_congruence, squares
 
 # A unit pair with |uᵀJv| below this is nearly neutral: normalizing it would amplify rounding errors by the inverse.
 NEUTRAL = 1e-3
@@ -27,8 +26,8 @@ class Normalization(NamedTuple):
 
 def svqb(gram: Stack) -> Normalization:
     """Orthonormalizes in a definite inner product, after scaling the columns to unit length."""
-    squares = diagonal(gram)
-    scale = np.divide(1.0, np.sqrt(np.abs(squares)), out=np.zeros_like(squares), where=squares > 0)
+    lengths = np.sqrt(diagonal(gram).clip(0))
+    scale = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     scaled = gram * scale[:, :, None] * scale[:, None, :]
     if (quick := _by_cholesky(scaled)) is not None:
         return quick._replace(transform=scale[:, :, None] * quick.transform)
@@ -42,14 +41,9 @@ def svqb(gram: Stack) -> Normalization:
 
 def _by_cholesky(scaled: Stack) -> Normalization | None:
     """A well-conditioned block needs no eigenvectors: the inverse Cholesky factor does the same, five times faster."""
-    inverses = []
-    for sector in scaled:
-        factor, failed = linalg.lapack.dpotrf(sector, lower=False, clean=True)
-        if failed:
-            return None
-        inverses.append(linalg.lapack.dtrtri(factor, lower=False)[0])
-    transform = np.stack(inverses)
-    condition = float(np.square(transform).sum(axis=(1, 2)).max())
+    if (transform := inverse_factor(scaled)) is None:
+        return None
+    condition = float(squares(transform).sum(axis=(1, 2)).max())
     return Normalization(transform, np.zeros(scaled.shape[:2], bool), condition) if condition < 1e10 else None
 
 
@@ -65,4 +59,4 @@ def indefinite_svqb(euclidean: Stack, K: Stack) -> Normalization:
     sigma, Q = skew_pairs(skew_congruence(K, scaling.transform))
     if sigma[-1] < NEUTRAL:
         return scaling._replace(neutral=True)
-    return scaling._replace(transform=scaling.transform @ (Q / np.sqrt(per_column(sigma, len(K)))))
+    return scaling._replace(transform=scaling.transform @ (Q / np.sqrt(per_column(sigma, form_of(K)))))

@@ -12,18 +12,37 @@ from scipy import linalg
 from .stacks import Array
 
 _PANEL = 32  # reflections that are applied to the rest of the matrix at once
+_AS_GENERAL = 600  # up to this order, Python would take longer than the flops that it saves
 _TILE = 128  # rows that stay in the cache between their two uses in a product
+
+
+class Reduction:
+    """A Hermitian A as QTQᴴ, with a real tridiagonal T. A is overwritten, and Q has its precision."""
+
+    def __init__(self, A: Array) -> None:
+        reduce, size_of_work = linalg.get_lapack_funcs(
+            ("hetrd", "hetrd_lwork") if np.iscomplexobj(A) else ("sytrd", "sytrd_lwork"), (A,)
+        )
+        work = int(size_of_work(len(A), lower=True)[0].real)
+        reflectors, diagonal, subdiagonal, self._scales, _ = reduce(A, lower=True, lwork=work, overwrite_a=True)
+        self._reflectors = _without_first_row(reflectors)
+        self.diagonal, self.subdiagonal = diagonal.astype(float), subdiagonal.astype(float)
+
+    def times_q(self, columns: Array, *, adjoint: bool = False) -> Array:
+        return _reflected(self._reflectors, self._scales, columns, inverse=adjoint)
 
 
 def hermitian_eigenpairs(A: Array, count: int) -> tuple[Array, Array]:
     """All eigenvalues in ascending order, and the vectors of the lowest `count`. A is overwritten."""
-    reduce, size_of_work = linalg.get_lapack_funcs(
-        ("hetrd", "hetrd_lwork") if np.iscomplexobj(A) else ("sytrd", "sytrd_lwork"), (A,)
-    )
-    work = int(size_of_work(len(A), lower=True)[0].real)
-    reflectors, diagonal, subdiagonal, scales, _ = reduce(A, lower=True, lwork=work, overwrite_a=True)
-    values, vectors = _eigenpairs(diagonal, subdiagonal)
-    return values, _transformed_back(reflectors[1:, :-1], scales, vectors[:, :count])
+    reduction = Reduction(A)
+    values, vectors = _eigenpairs(reduction.diagonal, reduction.subdiagonal)
+    return values, reduction.times_q(vectors[:, :count])
+
+
+def _without_first_row(reflectors: Array) -> Array:
+    """A view that starts one entry later. LAPACK takes it without a copy, and does not look at its last row."""
+    n = len(reflectors)
+    return reflectors.ravel(order="F")[1 : 1 + n * (n - 1)].reshape((n, n - 1), order="F")
 
 
 def skew_eigenpairs(W: Array, count: int) -> tuple[Array, Array]:
@@ -32,14 +51,15 @@ def skew_eigenpairs(W: Array, count: int) -> tuple[Array, Array]:
     W is real and skew, in C order, and is overwritten. Its tridiagonal form is similar to i times the symmetric one
     with the same subdiagonal. The even entries of an eigenvector of that give v, and the odd ones u.
     """
-    half, (reflectors, subdiagonal, scales) = len(W) // 2, _skew_reduction(W)
+    half, reduction = len(W) // 2, _skew_reduction if len(W) > _AS_GENERAL else _general_reduction
+    reflectors, subdiagonal, scales = reduction(W)
     values, vectors = _eigenpairs(np.zeros(len(W)), subdiagonal)
     vectors, signs = vectors[:, half : half + count], (-1.0) ** np.arange(half)[:, None]
     columns = np.zeros((len(W), 2 * count))
     columns[1::2, 0::2], columns[0::2, 1::2] = signs * vectors[1::2], signs * vectors[0::2]
     del vectors
     columns /= np.linalg.norm(columns, axis=0)
-    return values[half:], _transformed_back(reflectors, scales, columns)
+    return values[half:], _reflected(reflectors, scales, columns)
 
 
 def _eigenpairs(diagonal: Array, subdiagonal: Array) -> tuple[Array, Array]:
@@ -50,14 +70,21 @@ def _eigenpairs(diagonal: Array, subdiagonal: Array) -> tuple[Array, Array]:
     return linalg.eig_banded(np.stack([diagonal, np.append(subdiagonal, 0.0)])[: len(diagonal)], lower=True)
 
 
-def _transformed_back(reflectors: Array, scales: Array, vectors: Array) -> Array:
-    """The reflections leave the first row alone."""
+def _reflected(reflectors: Array, scales: Array, vectors: Array, *, inverse: bool = False) -> Array:
+    """From the tridiagonal form back to the matrix, or the `inverse`. The reflections leave the first row alone."""
     if not len(scales):
         return vectors.astype(reflectors.dtype)
-    (multiply,) = linalg.get_lapack_funcs(("unmqr" if np.iscomplexobj(reflectors) else "ormqr",), (reflectors,))
-    arguments = "L", "N", np.asfortranarray(reflectors), scales, np.array(vectors[1:], reflectors.dtype, order="F")
+    name, adjoint = ("unmqr", "C") if np.iscomplexobj(reflectors) else ("ormqr", "T")
+    multiply, rest = linalg.get_lapack_funcs(name, (reflectors,)), np.array(vectors[1:], reflectors.dtype, order="F")
+    arguments = "L", adjoint if inverse else "N", np.asfortranarray(reflectors), scales, rest
     work = int(multiply(*arguments, -1, overwrite_c=True)[1][0].real)
-    return np.vstack([vectors[:1], multiply(*arguments, work, overwrite_c=True)[0]])
+    return np.vstack([vectors[:1], multiply(*arguments, work, overwrite_c=True)[0]], dtype=reflectors.dtype)
+
+
+def _general_reduction(W: Array) -> tuple[Array, Array, Array]:
+    """The same as `_skew_reduction`, by LAPACK's reduction to Hessenberg form."""
+    reduced, scales, _ = linalg.lapack.dgehrd(W, lwork=int(linalg.lapack.dgehrd_lwork(len(W))[0]))
+    return reduced[1:, :-1], reduced.diagonal(-1).copy(), scales
 
 
 def _skew_reduction(W: Array) -> tuple[Array, Array, Array]:
@@ -73,6 +100,9 @@ def _skew_reduction(W: Array) -> tuple[Array, Array, Array]:
         for j in range(start, stop):
             done, rest = slice(2 * (j - start)), slice(j + 1, size)
             column = W[rest, j] + right[done, j] @ left[done, rest]
+            if len(column) == 1:  # the last, which needs no reflection
+                subdiagonal[j] = column[0]
+                break
             subdiagonal[j], tail, scales[j] = linalg.lapack.dlarfg(len(column), column[0], column[1:])
             v = reflectors[j:, j]
             v[0], v[1:] = 1.0, tail

@@ -2,84 +2,131 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._blocks.block import Block
 from .._blocks.orthogonalization import by_svqb
-from .._direct import all_states, eigenvectors, well_conditioned
+from .._direct import all_states, eigenvectors
+from .._direct.all_states import Range
+from .._direct.dense_cost import Size
 from .._direct.interface import Direct
+from .._errors import OutOfMemoryError
+from .._kernels.stacks import Array
 from .._pencil.definiteness import refuse_unfactored
 from .._pencil.pencil import Pencil
+from .._pencil.perturbation import corrected_along
 from .._pencil.rayleigh_ritz import rayleigh_ritz, softest_in
-from .._pencil.residuals import evaluate, evaluate_orthonormal
-from .request import Eigenpairs, NotApplicableError, Reason, Request
+from .._pencil.residuals import Residuals, evaluate, evaluate_many
+from .request import Eigenpairs, NotApplicableError, Request
 from .run import Run
 from .starting_vectors import unstarted
 from .tolerance import Tolerance
 
 _LONG = 3  # the ‖z‖² from which a vector counts as long
 _ORTHONORMAL = 1e-13
+_APART = 0.005  # of ‖Ω‖: the rounding of a correction between closer states would spoil their orthogonality
+_MARGIN = 0.7  # of the goal, for residuals that are measured again
+_NEAR_ZERO = 1e-6  # of the highest eigenvalue
 
 
 def dense(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """The lowest pairs of a definite Ω, by LAPACK on rank 0."""
-    space, tolerance, k = pencil.space, Tolerance(pencil, request), request.block(pencil.remaining)
-    size = eigenvectors.Size(space.n, space.split, pencil.omega.coupled, k, len(pencil.deflated))
-    direct = _begin(pencil, run, size.most_memory)
+    """The lowest pairs of a definite Ω, by ELPA on all ranks or by LAPACK on rank 0."""
+    direct, tolerance = _begin(pencil, run), Tolerance(pencil, request)
+    size = direct.size(request.block(pencil.remaining), len(pencil.deflated), request.tol)
 
-    def solve(refine: bool) -> Eigenpairs:
+    def refined(refine: bool) -> Eigenpairs:
         following, Z = direct.eigenvectors(
             lambda parts: eigenvectors.lowest(parts, deflated, request.count, size, refine)
         )
         if following is None:
             refuse_unfactored(pencil, Z)
-        residuals = evaluate(pencil, Z)
-        return Eigenpairs(Z, residuals, tolerance.verdict(residuals), following=following)
+        return _judged(tolerance, Z, evaluate(pencil, Z), following)
 
     with direct.stage():
         if _stopped_before(direct, run):
             return unstarted(pencil, request, run)
-        deflated = direct.sectors_on_root(pencil.deflated)
-        found = (size.suits_quick_way and _quickly(pencil, request, direct)) or solve(refine=True)
-        # Refining helps where the eigenvalues spread widely. It harms long vectors, as of a strongly squeezed state,
-        # because it rounds ‖z‖² times more coarsely than the decomposition did.
-        if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LONG:
-            found = min(found, solve(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
-    run.report(tolerance.record(run.next_iteration, found.residuals))
-    return found
-
-
-def _quickly(pencil: Pencil, request: Request, direct: Direct) -> Eigenpairs | None:
-    """None where the conditioning of Ω keeps this way from the tolerance."""
-    following, Z = direct.eigenvectors(
-        lambda parts: well_conditioned.lowest(parts, request.count, pencil.omega.coupled)
-    )
-    if following is None or not Tolerance(pencil, request).met(residuals := evaluate_orthonormal(pencil, Z)):
-        return None
-    return Eigenpairs(Z, residuals, Reason.CONVERGED, following=following)
+        found = _quickly(pencil, tolerance, direct, Range(0.0, np.inf, request.count), size)
+        if found is None or (found.stalled and _fits_on_root(pencil, size.refined_memory)):
+            _require_on_root(pencil, size.refined_memory)
+            deflated = direct.sectors_on_root(pencil.deflated)
+            found = refined(refine=True)
+            # Refining helps where the eigenvalues spread widely. It harms long vectors, as of a strongly squeezed
+            # state, because it rounds ‖z‖² times more coarsely than the decomposition did.
+            if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LONG:
+                found = min(found, refined(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
+    return _reported(run, tolerance, replace(found, below=None))
 
 
 def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """The pairs above or up to an energy, or those of a general problem, by LAPACK on rank 0.
+    """The same for the pairs above or up to an energy, or for those of a general problem.
 
     It does not apply where Ω is indefinite by more than rounding.
     """
-    space, paired, tolerance = pencil.space, pencil.one_momentum, Tolerance(pencil, request)
-    direct = _begin(pencil, run, all_states.memory(space.n // (1 + paired), space.split))
-    wanted = all_states.Range(
-        request.threshold(pencil) if request.above else 0.0, request.ceiling(pencil), request.count
+    space, paired, direct, tolerance = (
+        pencil.space,
+        pencil.one_momentum,
+        _begin(pencil, run),
+        Tolerance(pencil, request),
     )
+    wanted = Range(request.threshold(pencil) if request.above else 0.0, request.ceiling(pencil), request.count)
+    memory = all_states.memory(space.n // (1 + paired), space.split, pencil.omega.coupled)
     with direct.stage():
         if _stopped_before(direct, run):
             return unstarted(pencil, request, run)
-        deflated = direct.sectors_on_root(pencil.deflated)
-        finding, Z = direct.eigenvectors(lambda parts: all_states.in_range(parts, deflated, wanted, space, paired))
-    if finding is None:
-        raise NotApplicableError
-    pencil.deflate(Z)
-    residuals = evaluate(pencil, Z)
-    run.report(tolerance.record(run.next_iteration, residuals))
-    below = finding.below if request.above and not pencil.paired else None
-    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), below=below, following=finding.following)
+        size = direct.size(space.n, len(pencil.deflated), request.tol)
+        found = None if pencil.paired else _quickly(pencil, tolerance, direct, wanted, size)
+        if found is None or (found.stalled and _fits_on_root(pencil, memory)):
+            _require_on_root(pencil, memory)
+            deflated = direct.sectors_on_root(pencil.deflated)
+            finding, Z = direct.eigenvectors(lambda parts: all_states.in_range(parts, deflated, wanted, space, paired))
+            if finding is None:
+                raise NotApplicableError
+            pencil.deflate(Z)
+            found = replace(_judged(tolerance, Z, evaluate(pencil, Z), finding.following), below=finding.below)
+    return _reported(run, tolerance, found if request.above and not pencil.paired else replace(found, below=None))
+
+
+def _quickly(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs | None:
+    """From the first decomposition that meets the tolerance, or else from the last. None if there is none.
+
+    Where the wanted vectors alone are not accurate enough, all are made, because those can correct each other.
+    """
+    found, n = None, size.n
+
+    def suffices(theta: Array, norms: Array) -> bool:
+        return tolerance.met(Residuals.from_squares(theta, norms**2, np.ones(len(theta)), pencil.scale), _MARGIN)
+
+    for count in sorted({n if wanted.bottom else min(wanted.count, n), n}):
+        for values, vectors in direct.decompositions(size, count, suffices):
+            if values[0] < _NEAR_ZERO * values[-1]:  # only the refined ways tell a zero mode from a low state
+                return None
+            first, last = (int(at) for at in np.searchsorted(values, [wanted.bottom, wanted.top], side="right"))
+            last = min(last, first + wanted.count)
+            Z, theta = vectors if last - first == count else vectors[first:last].copy(), values[first:last]
+            following = float(np.append(values, np.inf)[last])
+            found = _judged(tolerance, Z, evaluate_many(pencil, Z, theta, tolerance.met), following)
+            if found.stalled and count == n:
+                Z = corrected_along(
+                    pencil, vectors, values, Z, theta := found.residuals.theta, _APART * pencil.scale.norm
+                )
+                found = _judged(tolerance, Z, evaluate_many(pencil, Z, theta, tolerance.met), following)
+            found.below = first
+            if not found.stalled:
+                return found
+        if found is None:
+            break
+    return found
+
+
+def _judged(tolerance: Tolerance, Z: Block, residuals: Residuals, following: float) -> Eigenpairs:
+    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), following=following)
+
+
+def _reported(run: Run, tolerance: Tolerance, found: Eigenpairs) -> Eigenpairs:
+    run.report(tolerance.record(run.next_iteration, found.residuals))
+    return found
 
 
 def whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
@@ -97,16 +144,26 @@ def whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     pencil.deflate(W)
     if (ritz := rayleigh_ritz(W, image := pencil.omega.apply(W), request.count)) is None:
         refuse_unfactored(pencil, softest_in(W, image))
-    residuals = evaluate(pencil, Z := W.combine(ritz.Z))
-    run.report(tolerance.record(run.next_iteration, residuals))
-    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), following=ritz.following)
+    Z = W.combine(ritz.Z)
+    return _reported(run, tolerance, _judged(tolerance, Z, evaluate(pencil, Z), ritz.following))
 
 
-def _begin(pencil: Pencil, run: Run, memory: float) -> Direct:
+def _begin(pencil: Pencil, run: Run) -> Direct:
     """The owner of Ω itself, which may not be the approximation that preconditioners are built from."""
-    pencil.comm.require_memory(memory, f"the dense method at n = {pencil.space.n}", on_root=True)
     run.stages.append("dense")
     return pencil.direct if pencil.approximation is pencil.omega else Direct(pencil.omega)
+
+
+def _require_on_root(pencil: Pencil, memory: float) -> None:
+    pencil.comm.require_memory(memory, f"the dense method at n = {pencil.space.n}", on_root=True)
+
+
+def _fits_on_root(pencil: Pencil, memory: float) -> bool:
+    try:
+        _require_on_root(pencil, memory)
+    except OutOfMemoryError:
+        return False
+    return True
 
 
 def _stopped_before(direct: Direct, run: Run) -> bool:

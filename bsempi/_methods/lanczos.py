@@ -44,21 +44,22 @@ def basis_size(nev: int, block: int = _FIRST_BLOCK) -> int:
 def lanczos(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """It does not apply where its basis would fill the space, or where there is no factor of Ω itself.
 
-    A block of b pairs finds up to 2b copies of a multiple eigenvalue. Where it finds that many there may be more, and
-    the run is repeated with a larger block.
+    A block of b pairs finds up to 2b copies of a multiple eigenvalue, or b without B. Where it finds that many there
+    may be more, and the run is repeated with a larger block.
     """
     if pencil.approximation is not pencil.omega:
         raise NotApplicableError
     run.stages.append("lanczos")
-    block = run.checkpoint.notes["block"] if run.checkpoint else _FIRST_BLOCK
+    columns = pencil.space.form.columns
+    block = run.checkpoint.notes["block"] if run.checkpoint else _FIRST_BLOCK * 2 // columns
     while basis_size(request.count, block) + 2 * block <= pencil.remaining:
         found = Lanczos(pencil, request, run, block).iterate()
         theta = found.residuals.theta
         starts = np.flatnonzero(np.diff(theta, prepend=0) > _SAME_LEVEL * theta)
         copies = int(np.diff(starts).max(initial=0))  # more copies of the top level would not be wanted
-        if copies < 2 * block or found.interrupted:
+        if copies < columns * block or found.interrupted:
             return found
-        block = max(2 * block, copies)
+        block = max(2 * block, copies * 2 // columns)
     raise NotApplicableError
 
 
@@ -70,8 +71,7 @@ class Lanczos:
         self.space, self.comm, self.tolerance = pencil.space, pencil.comm, Tolerance(pencil, request)
         self.factor = factor_of(pencil)
         self.V, self._product = self.space.empty(basis_size(request.count, block)), self.space.empty(block)
-        order = len(self.V) * self.space.width
-        self.K = np.zeros((self.space.sector_count, order, order))
+        self.K = self.space.form.zeros(len(self.V), len(self.V))
         """Its lower triangle."""
 
     def iterate(self) -> Eigenpairs:
@@ -139,12 +139,12 @@ class Lanczos:
             first, size = size - b, size + b
 
     def _restart(self, size: int, sigma: Array, Q: Stack) -> int:
-        V, b, keep, sectors = self.V, self.block, len(sigma), len(Q)
+        V, b, keep, form = self.V, self.block, len(sigma), self.space.form
         with self.comm.profile.phase("update"):
             V[: size - b].combine(Q, out=V[:keep])
         V[keep : keep + b].assign(V[size - b : size].copy())
         self.K[:] = 0
-        self.K[:, : Q.shape[2], : Q.shape[2]] = stacks.unit_skew(keep, sectors) * per_column(sigma, sectors)
+        self.K[:, : Q.shape[2], : Q.shape[2]] = stacks.unit_skew(keep, form) * per_column(sigma, form)
         return keep + b
 
     def _solve(self, block: Block) -> None:
@@ -174,7 +174,7 @@ class Lanczos:
         """The residuals that the wanted pairs will have after one more inverse iteration."""
         nev, w = self.request.count, self.space.width
         theta = 1 / np.maximum(sigma[:nev], EPS * sigma[0])
-        size = np.sqrt(np.square(coupling[:, :, : nev * w]).sum(axis=(0, 1)).reshape(nev, w).sum(axis=1) / 2)
+        size = np.sqrt(stacks.squares(coupling[:, :, : nev * w]).sum(axis=1).reshape(-1, nev, w).mean(axis=(0, 2)))
         return Residuals(theta, theta**2 * size / (self.pencil.scale.norm + theta), np.ones(nev))
 
     def _result(self, theta: Array, reason: Reason | None) -> Eigenpairs:

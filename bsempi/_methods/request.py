@@ -65,6 +65,8 @@ class Request:
     slepc_variant: str = "shao"
     options_prefix: str | None = None
 
+    wants_iterations: bool = True
+    """Something watches or limits the iterations, so the default does not take a direct method for a few pairs."""
     margin: float = 1.0
     """The share of the tolerance that must be reached. It is below 1 for pairs that later ones are deflated by."""
     rough: bool = False
@@ -75,6 +77,8 @@ class Request:
     """Make sure that no lower root is missing. It is false where a later or an earlier solve sees to that."""
     blind: bool = False
     """Start from random vectors alone, which touch every root alike."""
+    guess: Block | None = None
+    """Rough eigenvectors that get the noise of the default start, and so need no search for lower roots."""
     hints: Block | None = None
     """Rough eigenvectors for the default start. Where this is set, the spare Ritz vectors are returned too."""
     cluster_patience: float | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from .._blocks.block import Block
 from .._blocks.orthogonalization import by_svqb
 from .._errors import InputError
-from .._kernels.stacks import Array, tr
+from .._kernels.stacks import Array, skew_solve, tr
 from .._operators.export import block_mats
 from .._parallel.runtime import PETSc
 from .._pencil.pencil import Pencil
@@ -46,8 +46,8 @@ def slepc(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     if len(W) < request.count + len(D):
         raise NotApplicableError
     if len(D):
-        overlap = comm.sum(D.skew_gram(W))[0]
-        W = W.combine(comm.agreed(np.linalg.qr, tr(overlap[::-1]), "complete")[0][:, :, overlap.shape[1] :])
+        overlap = skew_solve(comm.sum(D.skew_gram(W))[0])
+        W = W.combine(comm.agreed(np.linalg.qr, tr(overlap), "complete")[0][:, :, overlap.shape[1] :])
     by_svqb(W, [], indefinite=False)
     if (ritz := rayleigh_ritz(W, pencil.omega.apply(W), request.count)) is None:
         raise NotApplicableError

@@ -21,7 +21,8 @@ _AT_ONCE = 4  # pairs, so that the temporaries stay small
 
 
 def default_start(pencil: Pencil, request: Request, preconditioner: Preconditioner, out: Block, attempt: int) -> None:
-    """The request's hints, and then the preconditioner's guess or unit vectors at the lowest sites, plus noise.
+    """The request's hints, and then its guess, the preconditioner's guess or unit vectors at the lowest sites, plus
+    noise.
 
     The noise has Y = 0, so that no vector is neutral. Without it, symmetry hides every root whose sector has no guess.
     """
@@ -30,17 +31,22 @@ def default_start(pencil: Pencil, request: Request, preconditioner: Precondition
         return out.assign(space.random(len(out), *seeds, attempt, 53).resonant())
     carried = hints[: len(out) // 2]
     out[: len(carried)].assign(carried)
-    out, known = out[len(carried) :], [pencil.deflated, hints]
-    guess = preconditioner.start(len(out), known)
-    weights = sum(np.einsum("jhr,jhr->r", block.local, block.local) for block in known)
-    covered = np.reshape(weights, (-1, space.width)).sum(axis=1) > 1
-    sites = pencil.diagonal.lowest(len(out), avoid=covered)[1]
+    out, given = out[len(carried) :], request.guess or out[:0]
+    known, count = [pencil.deflated, hints, given], len(out) - len(given)
+    out[: len(given)].assign(given)
+    covered = sum(block.site_weights() for block in known) > 0.5
+    guess, sites = preconditioner.start(count, known), pencil.diagonal.lowest(count, avoid=covered)[1]
+    for some in _in_groups(count):
+        out[len(given) :][some].assign(
+            space.unit_pairs(sites[some]) if guess is None or len(guess) < count else guess[some]
+        )
     size = preconditioner.noise * _noise_share(pencil, request)
-    for first in range(0, len(out), _AT_ONCE):
-        some = slice(first, first + _AT_ONCE)
-        noise = space.random(len(sites[some]), *seeds, attempt, first).resonant()
-        rough = space.unit_pairs(sites[some]) if guess is None or len(guess) < len(out) else guess[some]
-        out.local[some] = 2 * size / np.sqrt(2 * space.rows.size) * noise.local + rough.local
+    for some in _in_groups(len(out)):
+        out.local[some] += size * space.noise(len(out[some]), *seeds, attempt, some.start).local
+
+
+def _in_groups(count: int) -> list[slice]:
+    return [slice(first, first + _AT_ONCE) for first in range(0, count, _AT_ONCE)]
 
 
 def _noise_share(pencil: Pencil, request: Request) -> float:

@@ -26,6 +26,7 @@ _ALWAYS_REACHED = 45  # times the noise of a product: 1e-14 in double precision
 _EXACT_ENOUGH = 1e-12  # a residual that guards as well as double precision can
 NEAR_ROUNDING = 1000  # times the noise; ill-conditioning can keep a residual this far above it
 _AT_ROUNDING = 10  # times the noise; above it, inaccurate deflated vectors are the likelier cause of a stall
+_TINY = np.finfo(float).tiny ** 0.5
 _COARSE = 1e-10  # the noise of products that are not in double precision
 _COARSE_FLOOR = 3  # times that noise: the residual that such products allow
 _DISTINCT, _DISTINCT_IN_ROUNDINGS = 1e-9, 100  # relative: a root that is lower by less is another copy
@@ -57,9 +58,10 @@ class Tolerance:
         return residuals.normalized * self._units(residuals.theta)
 
     def _units(self, theta: Array) -> Array:
-        norm, value = self.scale.norm, np.maximum(np.abs(theta - self._shift), np.finfo(float).tiny ** 0.5)
-        unit = {"normalized": norm + value, "absolute": np.ones_like(value), "relative": value}[self._criterion]
-        return (norm + theta) / unit
+        norm, value = self.scale.norm, np.maximum(np.abs(theta - self._shift), _TINY)
+        return (norm + theta) / (
+            norm + value if self._criterion == "normalized" else value ** (self._criterion == "relative")
+        )
 
     def resolution(self, theta: float) -> float:
         """How far an eigenvalue that meets the tolerance may be from the true one."""
@@ -82,7 +84,7 @@ class Tolerance:
                 _RESOLVED if self._guard is None else np.where(self._guarding(residuals.theta), self._guard, _RESOLVED)
             )
             goals = np.minimum(goals, np.maximum(self._relative(share, residuals), _ALWAYS_REACHED * noise))
-        return np.maximum(np.clip(_AT_ROUNDING * noise, self.margin * goals, goals), self.floor)
+        return np.maximum(np.minimum(np.maximum(_AT_ROUNDING * noise, self.margin * goals), goals), self.floor)
 
     def would_show_hidden_root(self, residuals: Residuals) -> bool:
         """Whether the highest pairs are resolved well enough to have shown a hidden root."""

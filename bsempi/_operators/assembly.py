@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._errors import InputError
 from .._kernels.stacks import Array
 from .._parallel.layout import Layout
 from .._parallel.runtime import require_complex_build
 from .halves import Halves
+from .hermitian import dense_hermitian
 from .misplaced import require_not_hamiltonian, require_stacked_halves
 from .rows import Owners, Rows, panels
 from .stored import StoredOperator, interleave, sparse_real_form, stored
@@ -47,11 +49,33 @@ def quarters_of(matrix: Rows, *, interleaved: bool = False) -> Quarters:
     return read
 
 
-def from_blocks(sites: Layout, A: Rows, B: Rows, check: StructureCheck) -> StoredOperator:
+def from_blocks(sites: Layout, A: Rows, B: Rows | None, check: StructureCheck) -> StoredOperator:
     """From a Hermitian A and a symmetric B."""
+    if B is None:
+        return _from_a(sites, A.shared_among(Owners(sites)).as_stored(), check)
     blocks = _read_blocks(sites, A, B)
     require_not_hamiltonian(blocks.matrix(0, A.name), check)
     return blocks.finish((A.name, B.name), check)
+
+
+def _from_a(sites: Layout, A: Rows, check: StructureCheck) -> StoredOperator:
+    if not (split := _is_real(sites, A.is_sparse, A)):
+        require_complex_build(A.name)
+    space = without_y(Space(sites, split))
+    if not A.is_sparse:
+        return dense_hermitian(space, A, check)
+    with sites.comm.together():
+        rows = A.read(sites.start, sites.stop)
+    matrix = Distributed(A.name, sparse.csr_matrix(rows.real if split else rows, copy=True), sites, hermitian=True)
+    matrix.complete(A)
+    require_not_hamiltonian(matrix, check)
+    check.symmetrize([matrix])
+    return stored(space, [matrix.local])
+
+
+def _is_real(sites: Layout, is_sparse: bool, *blocks: Rows) -> bool:
+    given = [M for M in blocks if M.is_complex]
+    return not _any_panel(sites, is_sparse, lambda i, j: any(_imaginary(M.read(i, j)) for M in given))
 
 
 def from_paired_blocks(
@@ -73,18 +97,13 @@ def _read_blocks(sites: Layout, A: Rows, B: Rows) -> _Blocks:
     by_columns = A.by_columns and (B.by_columns or B.is_sparse)
     _require_memory(sites, is_sparse, 2)
     A, B = (M.shared_among(Owners(sites)).as_stored() for M in (A, B))
-    complex_blocks = [M for M in (A, B) if M.is_complex]
-    split = not _any_panel(sites, is_sparse, lambda i, j: any(_imaginary(M.read(i, j)) for M in complex_blocks))
-    blocks = _Blocks(sites, split, is_sparse, by_columns, f"{A.name} or {B.name}")
+    blocks = _Blocks(sites, _is_real(sites, is_sparse, A, B), is_sparse, by_columns, f"{A.name} or {B.name}")
     with sites.comm.together():
         for at, M in enumerate((A, B)):
             for start, stop in _ranges(sites, is_sparse or (by_columns and M.by_columns)):
                 blocks.put(at, start, M.read(start, stop))
     for at, M in enumerate((A, B)):
-        if M.columns:
-            blocks.matrix(at).transpose()
-        elif M.lower:
-            blocks.matrix(at).symmetrize(1)
+        blocks.matrix(at).complete(M)
     return blocks
 
 
@@ -120,7 +139,7 @@ def from_phase_space(
     split = not _any_panel(sites, M.is_sparse, lambda i, j: any(magnitude(q) != 0 for q in quarters(i, j)[1:3]))
     space = Space(sites, split)
     _require_memory(sites, M.is_sparse, 2 * space.width)
-    parts: list[Any] = [] if M.is_sparse else list(np.empty((space.sector_count, space.width * m, space.width * n)))
+    parts: list[Any] = [] if M.is_sparse else list(np.empty((space.form.sectors, space.width * m, space.width * n)))
     imaginary = 0.0
     with comm.together():
         for start, stop in _ranges(sites, M.is_sparse):

@@ -50,7 +50,7 @@ def _phase_diagonal(omega: Operator) -> tuple[Array, Array]:
 
 def balanced(omega: Operator, factors: Array) -> Operator:
     """FΩF."""
-    space, F = omega.space, Block(omega.space, factors)
+    space, F = omega.space, omega.space.block(factors)
     operator: Operator
     if isinstance(omega, StoredOperator):
         sides = [(f[0], space.rows.gather(f[0])) for f in F.sectors]
@@ -62,7 +62,7 @@ def balanced(omega: Operator, factors: Array) -> Operator:
     else:
 
         def product(block: Block, out: Block) -> None:
-            omega.multiply(Block(space, block.local * factors), out)
+            omega.multiply(space.block(block.local * factors), out)
             out.local *= factors
 
         diagonal = None

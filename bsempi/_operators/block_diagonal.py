@@ -47,7 +47,7 @@ class BlockDiagonal:
         return values[order], indices[order]
 
     def solve(self, block: Block) -> Block:
-        return Block(self.space, self._squeeze(block.local, slice(None)) / np.repeat(self.frequency, self.space.width))
+        return self.space.block(self._squeeze(block.local, slice(None)) / np.repeat(self.frequency, self.space.width))
 
     def solve_shifted(self, R: Block, shifts: Array, floor: Array) -> None:
         """Divides each site's resonant part by |ω − θ|, but by no less than `floor`, and the other by ω + θ."""
@@ -55,7 +55,11 @@ class BlockDiagonal:
         for rows in R.panels():
             sites = slice(rows.start // w, rows.stop // w)
             panel, omega = R.at(rows), self.frequency[sites]
-            resonant, other = 0.5 / np.maximum(np.abs(omega - shifts), floor), 0.5 / (omega + shifts)
+            resonant = 0.5 / np.maximum(np.abs(omega - shifts), floor)
+            if self.space.hermitian:
+                panel.local *= 2 * resonant[:, None]
+                continue
+            other = 0.5 / (omega + shifts)
             turned = panel.signature().local * np.repeat(resonant - other, w, axis=1)[:, None]
             same = np.repeat(resonant + other, w, axis=1)[:, None]
             np.multiply(self._squeeze(panel.local, sites), same, out=panel.local)

@@ -66,7 +66,7 @@ def _shell(rows: Layout, product: Callable[[Array], Array], diagonal: Array | No
 
 def apply_to_halves(operator: Operator, X: Array, Y: Array) -> tuple[Array, Array]:
     """Both halves of Ω[X; Y], for real or complex local columns."""
-    space, count = operator.space, len(X)
+    operator, space, count = operator.with_y(), operator.space.full, len(X)
     if not (space.split and (np.iscomplexobj(X) or np.iscomplexobj(Y))):
         operator.comm.profile.counts.update(operator_applications=1, operator_vectors=count)
         with operator.comm.profile.phase("operator"):

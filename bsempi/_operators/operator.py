@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._blocks.block import Block
+from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._parallel.runtime import PETSc
@@ -27,8 +28,6 @@ class Operator(ABC):
     """Ω as something that multiplies blocks. Stored matrices, shells and functions all derive from it."""
 
     kind = "shell"
-    coupled = True
-    """False where it is known that there is no B."""
     may_be_copied = True
     """False where the user has said that memory is tight."""
     costly = False
@@ -50,6 +49,11 @@ class Operator(ABC):
         self.space, self.comm = space, space.comm
         self.diagonal = diagonal
 
+    @property
+    def coupled(self) -> bool:
+        """False where the operator is A alone, on vectors without Y."""
+        return not self.space.hermitian
+
     @abstractmethod
     def multiply(self, block: Block, out: Block) -> None:
         """The numeric phase of the product, for both this Mat and `Problem.omega`."""
@@ -62,7 +66,10 @@ class Operator(ABC):
             self._mat = self.comm.temporary(PETSc.Mat().createPython(sizes, _Shell(), comm=self.comm.petsc).setUp())
         self.comm.profile.counts.update(operator_applications=1, operator_vectors=len(block))
         with self.comm.profile.phase("operator"):
-            self._mat.getPythonContext().run(self, self._mat, block, out)
+            source, image = (_padded(block), _padded(out)) if self.space.padded else (block, out)
+            self._mat.getPythonContext().run(self, self._mat, source, image)
+            if image is not out:
+                out.assign(image.at(slice(self.space.rows.local)))
         return out
 
     def release(self) -> Any:
@@ -72,8 +79,16 @@ class Operator(ABC):
         return comm.close_for(self)
 
     def without_coupling(self) -> Operator:
-        """Φ(A, 0)."""
-        return TammDancoff(self)
+        """A alone, on vectors without Y."""
+        return _UpperLeft(self) if self.coupled else self
+
+    def with_y(self) -> Operator:
+        """Ω on both halves of a vector, also where there is no B."""
+        return self if self.coupled else _BothHalves(self)
+
+    def in_place(self) -> Operator:
+        """The same Ω for one solve, on the host's own entries where those can be multiplied faster than by the host."""
+        return self
 
     def shifted(self, shift: float) -> Operator:
         """Ω + σI, in the same form as Ω."""
@@ -86,7 +101,12 @@ class Operator(ABC):
     @property
     def entries(self) -> float:
         """Real numbers in a stored Ω. A shell is taken to cost as much as a dense matrix."""
-        return float(self.space.sector_count) * self.space.rows.size**2
+        return self.space.pair_bytes / 8 * self.space.n**2
+
+
+def _padded(block: Block) -> Block:
+    """With an even number of rows."""
+    return block.space.block(np.pad(block.local, ((0, 0), (0, 0), (0, block.local.shape[2] % 2))))
 
 
 class _Shell:
@@ -112,45 +132,41 @@ class _Shell:
     def productNumeric(self, mat: Any, product: Any, kind: str, A: Any, B: Any, C: Any) -> None:
         space = self._operator.space
         try:
-            self._operator.multiply(Block.active_in(space, B), Block.active_in(space, product))
+            self._operator.multiply(*(space.in_mat(M.getDenseArray().T[M.getAttr("active")]) for M in (B, product)))
         except BaseException as error:  # PETSc would wrap it, and leave its log events open
             self._errors.append(error)
 
 
-class TammDancoff(Operator):
-    """Ω without B: the mean of Ω and C_n Ω C_n."""
+class _UpperLeft(Operator):
+    """X ↦ AX, as the upper half of Ω[X; 0]."""
 
-    coupled = False
-
-    def __init__(self, full: Operator) -> None:
-        super().__init__(full.space, full.diagonal and full.diagonal.without_coupling())
-        self._full, self.may_be_copied, self.costly = full, full.may_be_copied, full.costly
-        self.on_resonant, self.scale = _UpperHalf(full), full.scale
-        self.if_unstructured, self.if_asymmetric = full.if_unstructured, full.if_asymmetric
+    def __init__(self, whole: Operator) -> None:
+        super().__init__(without_y(whole.space), whole.diagonal and whole.diagonal.without_coupling())
+        self._whole, self.may_be_copied, self.costly, self.scale = whole, whole.may_be_copied, whole.costly, whole.scale
+        self.if_asymmetric = whole.if_asymmetric
 
     def multiply(self, block: Block, out: Block) -> None:
-        both = self.space.empty(2 * len(block))
-        self._full.multiply(self.space.join(block, block.signature()), both)
-        out.local[:] = (both[: len(block)].local + both[len(block) :].signature().local) / 2
+        whole = self._whole.on_resonant or self._whole
+        whole.multiply(whole.space.adopt(block), image := whole.space.empty(len(block)))
+        out.assign(self.space.adopt(image))
 
 
-class _UpperHalf(Operator):
-    """[X; 0] ↦ [AX; 0]."""
+class _BothHalves(Operator):
+    """Φ(A, 0), which multiplies u and v by A."""
 
-    def __init__(self, full: Operator) -> None:
-        super().__init__(full.space)
-        self._full = full
+    def __init__(self, A: Operator) -> None:
+        super().__init__(A.space.full, A.diagonal)
+        self._A, self.may_be_copied, self.costly, self.scale = A, A.may_be_copied, A.costly, A.scale
 
     def multiply(self, block: Block, out: Block) -> None:
-        self._full.multiply(block, out)
-        out.assign(out.resonant())
+        self._A.multiply(*(self._A.space.block(pairs.columns[:, None]) for pairs in (block, out)))
 
 
 class _Shifted(Operator):
     def __init__(self, plain: Operator, shift: float) -> None:
         super().__init__(plain.space, plain.diagonal and Diagonal(plain.diagonal.a + shift, plain.diagonal.b))
         self._plain, self._shift, self.may_be_copied, self.costly = plain, shift, plain.may_be_copied, plain.costly
-        self.on_resonant, self.coupled = plain.on_resonant and plain.on_resonant.shifted(shift), plain.coupled
+        self.on_resonant = plain.on_resonant and plain.on_resonant.shifted(shift)
 
     def multiply(self, block: Block, out: Block) -> None:
         self._plain.multiply(block, out)

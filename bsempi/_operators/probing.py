@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._blocks.block import Block
 from .._errors import InputError
-from .._kernels.stacks import EPS, Array, tr
+from .._kernels.stacks import EPS, Array, squares, tr
 from .operator import Diagonal, Operator
 from .stored import StoredOperator
 
@@ -63,11 +62,12 @@ def probe(operator: Operator, tolerance: float) -> Scale:
 def measure(operator: Operator) -> tuple[Scale, float, float]:
     """A shell's scale, and by how much it misses the form of Ω and being Hermitian, relatively."""
     space, lean = operator.space, operator.on_resonant is not None and operator.space.n >= _LEAN_FROM
-    G = space.random(count := _SAMPLES - lean, 3, gaussian=True)
+    G = space.random(count := _SAMPLES - (lean or (space.hermitian and space.n >= _LEAN_FROM)), 3, gaussian=True)
     G = G.resonant() if lean else G  # an operator that offers that product has the form of Ω by construction
-    g, flip = G.local, np.array([[1.0], [-1.0]])  # turns [X; Y] into its partner [Ȳ; X̄]
-    samples = Block(space, np.concatenate([g, [0.6 * g[0] + 0.8 * g[1]], [flip * g[2]]]))
-    image = operator.on_resonant.apply(samples[:-1]) if lean and operator.on_resonant else operator.apply(samples)
+    g, flip = G.local, np.array([[1.0], [-1.0]])[: G.local.shape[1]]  # turns [X; Y] into its partner [Ȳ; X̄]
+    samples = space.block(np.concatenate([g, [0.6 * g[0] + 0.8 * g[1]], [flip * g[2]]]))
+    applied = (lean and operator.on_resonant) or operator
+    image = applied.apply(samples[:-1] if lean or space.hermitian else samples)
     image.local[count] -= 0.6 * image.local[0] + 0.8 * image.local[1]
     image.local[count + 1 :] -= flip * image.local[2]
     sizes, signed, lengths, gram = operator.comm.sum(
@@ -78,7 +78,7 @@ def measure(operator: Operator) -> tuple[Scale, float, float]:
         return Scale(0.0, EPS), 0.0, 0.0
     noise, unstructured = np.sqrt([sizes[count], sizes[count + 1 :].sum()]) / typical
     # The entries of the Gram matrix are as large as those of the vectors.
-    asymmetry = float(np.sqrt(np.mean(np.square(gram - tr(gram))) * (1 + lean))) / typical / 2
+    asymmetry = float(np.sqrt(np.mean(squares(gram - tr(gram))) * (1 + lean) * space.width / space.reals)) / typical / 2
     if noise > _NOT_LINEAR:
         raise InputError(f"the operator is not linear: Ω(x + y) differs from Ωx + Ωy by {noise:.1e}, relatively")
     coupling = float(np.sqrt(abs(1 - signed[:count].sum() / sizes[:count].sum()) / 2)) if lean else 1.0
@@ -93,11 +93,11 @@ def estimate_diagonal(operator: Operator, scale: Scale) -> Diagonal:
     wherever the diagonal dominates. Elsewhere the estimate is pulled towards a safe, positive value.
     """
     space, own = operator.space, np.arange(operator.space.sites.start, operator.space.sites.stop)
-    signs = np.sign(space.random(1, 5).local[0, 0, :: space.width])
+    signs = np.sign(space.random(1, 5).columns[0].real)
     mask = own % _COLOURS == np.arange(min(_COLOURS, space.n))[:, None]
     X = mask * signs
     operator = operator.without_coupling() if scale.coupling < _WEAK_COUPLING else operator
-    top, bottom = (operator.on_resonant or operator).apply(space.from_resonant(X)).halves()
+    top, bottom = (operator.on_resonant or operator).apply(operator.space.from_resonant(X)).halves()
     operator.comm.sum()
 
     def read(image: Array) -> tuple[Array, Array]:
@@ -112,5 +112,5 @@ def estimate_diagonal(operator: Operator, scale: Scale) -> Diagonal:
 
 def fingerprint(operator: Operator) -> Array:
     """A few numbers that identify the problem, whatever the number of ranks."""
-    G = operator.space.random(2, 7)
-    return operator.comm.sum(G.gram(operator.apply(G)))[0].ravel()
+    G = operator.space.full.random(2, 7)
+    return operator.comm.sum(G.gram(operator.with_y().apply(G)))[0].ravel()

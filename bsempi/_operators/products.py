@@ -18,7 +18,7 @@ from .._kernels.stacks import Array
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.runtime import PETSc, complex_build
-from .rows import Rows, local_rows
+from .rows import Rows, local_rows, panels
 
 _UNSUPPORTED = 56  # PETSC_ERR_SUP
 _SPARSE_PANEL = 32  # columns
@@ -66,6 +66,9 @@ class MatProduct:
     two real columns then travel as one.
     """
 
+    applied = 0
+    """The vectors that all of these have multiplied in this process."""
+
     def __init__(
         self, mat: Any, rows: Layout, *, real: bool = False, name: str = "the operator", by_block: bool = True
     ) -> None:
@@ -96,6 +99,10 @@ class MatProduct:
         vec.destroy()
         return None if self.rows.comm.any(values is None or not np.isfinite(values).all()) else values
 
+    def dense_rows(self) -> Array | None:
+        """A view of this rank's rows, if the Mat is dense."""
+        return local_rows(self.mat) if self.mat.getType() in ("seqdense", "mpidense") else None
+
     def __call__(self, columns: Array, out: Array | None = None) -> Array:
         out = np.empty(columns.shape, columns.dtype) if out is None else out
         count, half = len(columns), (len(columns) + 1) // 2
@@ -118,6 +125,7 @@ class MatProduct:
 
     def _multiply(self, columns: Array, out: Array) -> None:
         comm, out[:] = self.rows.comm, 0  # the host may scale what it finds there
+        MatProduct.applied += len(columns)
         if not comm.failing:
             with comm.foreign():
                 for panel in self.panels(len(columns)):
@@ -190,12 +198,44 @@ class ArrayProduct:
     def diagonal(self) -> Array:
         return self._local.diagonal(self._rows.start) if self._rows.local else np.zeros(0)
 
+    def dense_rows(self) -> Array | None:
+        return None if sparse.issparse(self._local) else self._local
+
     def __call__(self, columns: Array, out: Array | None = None) -> Array:
-        image = (self._local @ self._rows.gather(columns).T).T
+        whole, local = self._rows.gather(columns).T, self._local
+        if sparse.issparse(local) or local.dtype == whole.dtype or not len(local):
+            image = (local @ whole).T
+        else:  # NumPy would convert all of it at once
+            image = np.vstack([local[i:j] @ whole for i, j in panels(slice(0, len(local)), len(whole))]).T
         with self._rows.comm.deferred():
             require_finite(image, self._name)
         out = np.empty(columns.shape, columns.dtype) if out is None else out
         out[:] = image if np.iscomplexobj(columns) else image.real
+        return out
+
+
+class LinearOperatorProduct:
+    """The same for SciPy's LinearOperator, which every rank applies to whole vectors."""
+
+    imaginary_share = 0.0
+
+    def __init__(self, operator: Any, rows: Layout, name: str) -> None:
+        self._operator, self._rows, self._name = operator, rows, name
+
+    def detect_real(self) -> bool:
+        self.imaginary_share = float(self._rows.comm.any(np.dtype(self._operator.dtype).kind == "c"))
+        return self.imaginary_share == 0
+
+    def diagonal(self) -> None:
+        return None
+
+    def __call__(self, columns: Array, out: Array | None = None) -> Array:
+        whole, count = self._rows.gather(columns), len(columns)
+        if in_parts := np.iscomplexobj(whole) and not self.imaginary_share:  # a real one need not take complex vectors
+            whole = np.concatenate([whole.real, whole.imag])
+        image = call_host(self._rows.comm, self._name, self._operator.matmat, whole)[0][:, self._rows.own]
+        out = np.empty(columns.shape, columns.dtype) if out is None else out
+        out[:] = image[:count] + 1j * image[count:] if in_parts else image
         return out
 
 

@@ -23,6 +23,8 @@ class Owners:
 
     sites: Layout
     interleaved: bool = False
+    report: Callable[[float], object] = bool
+    """It is told what share of a text file has been parsed."""
 
     def ranks(self, rows: Array) -> Array:
         sites = rows // 2 if self.interleaved else rows % self.sites.size

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._blocks.block import Block
+from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._parallel.ordering import Ordering
+from .hermitian import borrowed
 from .operator import Diagonal, Operator
-from .products import call_host
+from .products import ArrayProduct, MatProduct, call_host
 
 BlockMap = Callable[[Block, Block], None]
 """Writes the image of the first block to the second, which may be the same."""
@@ -33,50 +33,53 @@ class ShellOperator(Operator):
         self._product(block, out)
 
 
-class BlocksOperator(ShellOperator):
+def of_blocks(space: Space, A: ColumnMap, B: ColumnMap | None, diagonal: Diagonal | None) -> Operator:
     """From A and B apart, so that no product is spent on a zero half or on a B that is not wanted."""
+    return _HermitianShell(space, A, diagonal) if B is None else _CoupledShell(space, A, B, diagonal)
 
-    def __init__(self, space: Space, A: ColumnMap, B: ColumnMap | None, diagonal: Diagonal | None) -> None:
+
+class _HermitianShell(ShellOperator):
+    def __init__(self, space: Space, A: ColumnMap, diagonal: Diagonal | None) -> None:
+        super().__init__(without_y(space), by_blocks(A, None), diagonal and diagonal.without_coupling())
+        self._A = A
+
+    def in_place(self) -> Operator:
+        rows = self._A.dense_rows() if isinstance(self._A, (ArrayProduct, MatProduct)) else None
+        return self if self.may_be_copied else borrowed(self.space, rows) or self
+
+
+class _CoupledShell(ShellOperator):
+    def __init__(self, space: Space, A: ColumnMap, B: ColumnMap, diagonal: Diagonal | None) -> None:
         super().__init__(space, by_blocks(A, B), diagonal)
-        self._A, self._B, self.on_resonant = A, B, ShellOperator(space, _by_resonant_blocks(A, B), None)
-        self.coupled = B is not None
+        self._A, self.on_resonant = A, ShellOperator(space, _by_resonant_blocks(A, B), None)
 
     def without_coupling(self) -> Operator:
-        if self._B is None and (self.diagonal is None or not self.comm.any(self.diagonal.b.any())):
-            return self
-        operator = BlocksOperator(self.space, self._A, None, self.diagonal and self.diagonal.without_coupling())
+        operator = _HermitianShell(self.space, self._A, self.diagonal)
         operator.may_be_copied = self.may_be_copied
         return operator
 
 
-def _by_resonant_blocks(A: ColumnMap, B: ColumnMap | None) -> BlockMap:
+def _by_resonant_blocks(A: ColumnMap, B: ColumnMap) -> BlockMap:
     """[X; 0] ↦ [AX; B̄X]."""
 
     def product(block: Block, out: Block) -> None:
-        X = _columns(block)[0::2]
-        top = A(X)
-        out.assign(out.space.from_halves(top, np.zeros_like(top) if B is None else B(X.conj()).conj()))
+        X = block.columns[0::2]
+        out.assign(out.space.from_halves(A(X), B(X.conj()).conj()))
 
     return product
-
-
-def _columns(block: Block) -> Array:
-    """A view of u₁, v₁, u₂, … as vectors of length n."""
-    columns = block.local.reshape(2 * len(block), block.space.rows.local)
-    return columns if block.space.split else columns.view(complex)
 
 
 def by_blocks(A: ColumnMap, B: ColumnMap | None) -> BlockMap:
     """u ↦ Au + Bū."""
 
     def product(block: Block, out: Block) -> None:
-        image = A(_columns(block), out=_columns(out))
+        image = A(block.columns, out=out.columns)
         if B is not None and block.space.split:
-            coupling = B(_columns(block))
+            coupling = B(block.columns)
             image[0::2] += coupling[0::2]
             image[1::2] -= coupling[1::2]
         elif B is not None:
-            image += B(_columns(block).conj())
+            image += B(block.columns.conj())
 
     return product
 
@@ -118,7 +121,7 @@ def by_sum_and_difference(plus: ColumnMap, minus: ColumnMap) -> BlockMap:
         if block.space.split:
             out.local[:, 0], out.local[:, 1] = plus(block.local[:, 0]), minus(block.local[:, 1])
         else:
-            u = _columns(block)
-            _columns(out)[:] = plus(u.real.astype(complex)) + 1j * minus(u.imag.astype(complex))
+            u = block.columns
+            out.columns[:] = plus(u.real.astype(complex)) + 1j * minus(u.imag.astype(complex))
 
     return product

@@ -7,21 +7,29 @@ from functools import cached_property
 import numpy as np
 
 from .._blocks.block import Block
-from .._kernels import single
+from .._kernels import gemm
+from .._kernels.gemm import Kernel
 from .._kernels.stacks import Array
-from .._parallel.grid import Kernel
 from .._parallel.machine import has_small_matrix_kernels
 from .operator import Operator
 from .stored import DenseOperator
 
-_COPY_BYTES = 2**29  # over all ranks
+_COPY_BYTES, _SHARE_WITHOUT_B = 2**29, 1 / 4  # over all ranks: the largest copy that is made
 _IN_CACHE = 2**21  # entries; a smaller matrix is no faster in single precision
-_REPAYS_CONVERSION = 64  # columns; a narrower product takes less time than converting the matrix for it
+_REPAYS_CONVERSION = 12  # columns; a narrower product takes less time than converting the matrix for it
 
 
-def copy_bytes(entries: float) -> float:
+def copy_bytes(entries: float, coupled: bool) -> float:
     """Over all ranks. Nothing where no copy is made."""
-    return 4 * entries if _IN_CACHE <= entries <= _COPY_BYTES / 4 else 0.0
+    return 4 * entries if gains_by_single(entries) and _is_copied(entries, coupled) else 0.0
+
+
+def _is_copied(entries: float, coupled: bool) -> bool:
+    return 4 * entries <= _COPY_BYTES * (1 if coupled else _SHARE_WITHOUT_B)
+
+
+def gains_by_single(entries: float) -> bool:
+    return entries >= _IN_CACHE
 
 
 class SingleOperator(Operator):
@@ -29,25 +37,28 @@ class SingleOperator(Operator):
 
     def __init__(self, exact: DenseOperator) -> None:
         super().__init__(exact.space)
-        self._exact, self._copied = exact, 4 * exact.entries <= _COPY_BYTES
-        self._unit = 1.0 if 1e-15 < exact.norm < 1e15 else exact.norm  # within single's range
+        self._exact, self._unit = exact, 1.0 if 1e-15 < exact.norm < 1e15 else exact.norm  # within single's range
+        self._stored = exact.in_single and self._unit == 1
+        self._copied = exact.may_be_copied and _is_copied(exact.entries, exact.coupled)
 
     def gains(self, pairs: int) -> bool:
-        return self._exact.entries >= _IN_CACHE and (self._copied or pairs * self.space.width >= _REPAYS_CONVERSION)
+        wide = pairs * self.space.reals >= _REPAYS_CONVERSION
+        return gains_by_single(self._exact.entries) and (self._stored or self._copied or wide)
 
     @cached_property
     def _products(self) -> list[Kernel]:
         return self._exact.products(self._kernel)
 
     def _kernel(self, matrix: Array) -> Kernel:
-        if not self._copied:  # this one is faster in Fortran order
-            return single.Converting(matrix.T if self.comm.size == 1 else matrix, self._unit)
-        tiled = has_small_matrix_kernels() and matrix.shape[1] >= single.Tiles.WIDTH
-        return (single.Tiles if tiled else single.Copy)(matrix, self._unit)
+        if not (self._stored or self._copied):
+            return gemm.Converting(matrix, self._unit)
+        tiled = self._copied and has_small_matrix_kernels() and matrix.shape[1] >= gemm.Tiles.WIDTH
+        return (gemm.Tiles if tiled else gemm.Copy)(matrix, self._unit)
 
     def multiply(self, block: Block, out: Block) -> None:
         for product, source, target in zip(self._products, block.sectors, out.sectors, strict=True):
-            target[:] = product(source.astype(np.float32))
-        out.local *= self._unit
-        self.comm.profile.add_flops(flops := self._exact.flops(block))
-        self.comm.profile.counts["single_precision_flops"] += flops
+            target[:] = product(source.astype(np.complex64 if np.iscomplexobj(source) else np.float32))
+        if self._unit != 1:
+            out.local *= self._unit
+        self._exact.finish_product(block, out)
+        self.comm.profile.counts["single_precision_flops"] += self._exact.flops(block)

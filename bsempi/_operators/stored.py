@@ -1,23 +1,26 @@
-"""Ω as real matrices: one of order 2n, or A + B and A − B where A and B are real."""
+"""Ω as stored matrices: a real one of order 2n, A + B and A − B where those are real, or A alone if there is no B."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from copy import copy
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._blocks.block import Block
+from .._blocks.hermitian import without_y
 from .._blocks.space import Space
-from .._kernels.stacks import Array
+from .._kernels import gemm
+from .._kernels.stacks import GENERAL, Array, Form, columns_of
 from .._parallel.grid import GridMatrix, GridProduct, Kernel, Plan
 from .._parallel.runtime import PETSc, complex_build
 from .operator import Diagonal, Operator
 from .products import MatProduct
 
-_PANEL_ROWS = 128
+_PANEL_ROWS = 32
 
 
 class StoredOperator(Operator):
@@ -26,15 +29,14 @@ class StoredOperator(Operator):
     def __init__(self, space: Space, parts: list[Any]) -> None:
         super().__init__(space, _diagonal(space, parts))
         self._parts = parts
-        values = [part.data if sparse.issparse(part) else part.ravel(order="K") for part in parts]
-        entries, squares = self.comm.sum(sum(v.size for v in values), sum(float(v @ v) for v in values))
-        self._entries = float(entries)
-        self.norm = float(np.sqrt(squares / (2 * space.n)))
+        entries, squares = self.comm.sum(sum(part.size for part in parts), sum(map(_sum_of_squares, parts)))
+        self._entries = float(entries) * space.reals / space.width
+        self.norm = float(np.sqrt(squares / (space.form.columns * space.n)))
         """‖Ω‖_F/√(2n), which the paper's ‖ΩG‖_F/‖G‖_F estimates."""
 
     @property
     def parts(self) -> list[Any]:
-        """Collective. Dense ones are valid until the next product."""
+        """Collective. They are in double precision, and dense ones are valid until the next product."""
         return self._parts
 
     @property
@@ -42,85 +44,113 @@ class StoredOperator(Operator):
         return self._entries
 
     def flops(self, block: Block) -> int:
-        return int(2 * self.entries) * self.space.width * len(block)
+        return int(2 * self.entries) * self.space.reals * len(block)
 
     def blocks(self) -> tuple[Any, Any]:
         """This rank's rows of A and B."""
-        return blocks_of(self.parts)
+        if self.coupled:
+            return blocks_of(self.parts)
+        return (A := self.parts[0]), sparse.csr_matrix(A.shape)
 
     def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
-        parts, w = self.parts, self.space.width
+        form = self.space.form
+        pieces = [_entries(part, local_rows, columns, form) for part in self._stored_rows()]
+        if form is not GENERAL:
+            return sum(pieces[1:], pieces[0]) / len(pieces)
+        rows = pieces[0].view(complex)  # Ā + B and i(Ā − B), by turns
+        return np.conjugate(rows[0::2] - 1j * rows[1::2]) / 2
 
-        def take(sector: int, row: int, column: int) -> Array:
-            piece = parts[sector][np.ix_(w * local_rows + row, w * columns + column)]
-            return piece.toarray() if sparse.issparse(piece) else piece
-
-        if self.space.split:
-            return (take(0, 0, 0) + take(1, 0, 0)) / 2
-        return (take(0, 0, 0) + take(0, 1, 1) + 1j * (take(0, 1, 0) - take(0, 0, 1))) / 2
+    def _stored_rows(self) -> list[Any]:
+        return self._parts
 
     def shifted(self, shift: float) -> StoredOperator:
         rows = self.space.rows
         identity = shift * sparse.eye(rows.local, rows.size, rows.start if rows.local else 0, format="csr")
-        parts = [part + (identity if self.kind == "sparse" else identity.toarray()) for part in self.parts]
-        return self._like_this(parts)
+        return self._like_this(self.space, [part + identity for part in self.parts])
 
-    def _like_this(self, parts: list[Any]) -> StoredOperator:
-        operator = stored(self.space, parts)
-        operator.may_be_copied, operator.coupled = self.may_be_copied, self.coupled
+    def _like_this(self, space: Space, parts: list[Any]) -> StoredOperator:
+        operator = stored(space, parts)
+        operator.may_be_copied = self.may_be_copied
         return operator
 
     def without_coupling(self) -> StoredOperator:
-        if not self.coupled:
-            return self
-        operator = self._like_this(self._parts_of_a())
-        operator.coupled = False
-        return operator
+        return self._like_this(without_y(self.space), [self._rows_of_a()]) if self.coupled else self
 
-    def _parts_of_a(self) -> list[Any]:
-        parts = self.parts
-        if self.kind == "sparse":
-            A = self.blocks()[0]
-            return [A, A] if self.space.split else [sparse_real_form(A, 0 * A)]
-        matrix = np.empty(parts[0].shape)
-        for rows in (slice(start, start + _PANEL_ROWS) for start in range(0, len(matrix), _PANEL_ROWS)):
-            A = blocks_of([part[rows] for part in parts])[0]
-            matrix[rows] = A if self.space.split else _dense_real_form(A)
-        return [matrix] * len(parts)
+    def _rows_of_a(self) -> Any:
+        return self.blocks()[0].tocsr()
 
 
 class DenseOperator(StoredOperator):
-    """On several ranks it multiplies on a grid, so its rows are moved there and back as they are needed."""
+    """On several ranks it multiplies on a grid, so its rows are moved there and back as they are needed.
+
+    The entries may be in single precision. What they leave of the diagonal is then kept apart, as a shift is.
+    """
 
     kind = "dense"
 
-    def __init__(self, space: Space, parts: list[Any]) -> None:
+    def __init__(self, space: Space, parts: list[Any], *, movable: bool = True) -> None:
         super().__init__(space, parts)
-        self._plan = Plan(space.rows.counts, self.comm.rank)
-        matrices = {id(part): GridMatrix(part, space.rows, self._plan) for part in parts}  # sectors may share one
-        self._matrices = [matrices[id(part)] for part in parts]
+        self._plan = Plan(space.rows.counts, self.comm.rank, in_rows=not movable)
+        self._matrices = [GridMatrix(part, space.rows, self._plan) for part in parts]
         self._exact: list[Kernel] = []
+        self._added: Array | None = None
+        """What is added to the stored diagonal of A, for each local site."""
+        self.in_single = parts[0].real.dtype == np.float32
+
+    def _stored_rows(self) -> list[Any]:
+        return [matrix.rows() for matrix in self._matrices]
 
     @property
     def parts(self) -> list[Any]:
-        return [matrix.rows() for matrix in self._matrices]
+        parts = [part.astype(np.result_type(part, float), copy=self._added is not None) for part in self._stored_rows()]
+        if self._added is not None:
+            own = np.arange(self.space.rows.local)
+            for part in parts:
+                part[own, self.space.rows.start + own] += self._added.repeat(self.space.width)
+        return parts
+
+    def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
+        entries = super().submatrix_of_a(local_rows, columns)
+        if self._added is None:
+            return entries
+        return entries + self._added[local_rows, None] * (self.space.sites.start + local_rows[:, None] == columns)
+
+    def shifted(self, shift: float | Array) -> DenseOperator:
+        """It shares the entries. Each site may have a shift of its own."""
+        assert self.diagonal is not None
+        operator, (a, b) = copy(self), self.diagonal
+        operator.diagonal, operator._mat = Diagonal(a + shift, b), None
+        operator._added = (np.zeros(len(a)) if self._added is None else self._added) + shift
+        gain = self.comm.sum((shift * (2 * a + shift)).sum())[0] / self.space.n
+        operator.norm = max(0.0, self.norm**2 + float(gain)) ** 0.5
+        return operator
+
+    def _rows_of_a(self) -> Array:
+        parts, space = self.parts, self.space
+        A: Array = np.empty((space.sites.local, space.n), space.scalar)
+        for start in range(0, len(A), _PANEL_ROWS):
+            rows = slice(space.width * start, space.width * (start + _PANEL_ROWS))
+            A[start : start + _PANEL_ROWS] = blocks_of([part[rows] for part in parts])[0]
+        return A
 
     def multiply(self, block: Block, out: Block) -> None:
-        self._exact = self._exact or self.products(_by_gemm)
+        self._exact = self._exact or self.products(gemm.in_double)
         for product, source, target in zip(self._exact, block.sectors, out.sectors, strict=True):
-            product(source, target)
+            target[:] = product(source)
+        self.finish_product(block, out)
+
+    def finish_product(self, block: Block, out: Block) -> None:
+        """After the product with the stored entries."""
+        if self._added is not None:
+            out.local += self._added.repeat(self.space.width) * block.local
         self.comm.profile.add_flops(self.flops(block))
 
     def products(self, kernel: Callable[[Array], Kernel]) -> list[Kernel]:
-        """For each sector, by kernels that multiply from the right by a piece of the matrix."""
-        if self.comm.size > 1:
-            return [GridProduct(matrix, self.space.rows, self._plan, kernel) for matrix in self._matrices]
-        # BLAS is faster with the symmetric matrix in C order.
-        return [kernel(part if part.flags.c_contiguous else part.T) for part in self.parts]
-
-
-def _by_gemm(matrix: Array) -> Kernel:
-    return lambda source, out=None: np.matmul(source, matrix, out=out)
+        """For each sector, by kernels that multiply from the right by a real piece of the matrix."""
+        if self.comm.size == 1:
+            return [gemm.with_hermitian(kernel, part) for part in self._stored_rows()]
+        of_piece = partial(gemm.with_any, kernel)
+        return [GridProduct(matrix, self.space.rows, self._plan, of_piece) for matrix in self._matrices]
 
 
 class SparseOperator(StoredOperator):
@@ -143,8 +173,9 @@ class SparseOperator(StoredOperator):
             self._products = tuple(MatProduct(mat, rows, real=True) for mat in mats)
         for product, source, target in zip(self._products, block.sectors, out.sectors, strict=True):
             product(source, out=target)
+        two_as_one = complex_build() and not np.iscomplexobj(block.local)
         for halo in self._halos if self.comm.size > 1 else ():
-            for panel in self._products[0].panels((columns + 1) // 2 if complex_build() else columns):
+            for panel in self._products[0].panels((columns + 1) // 2 if two_as_one else columns):
                 self.comm.count_exchange((PETSc.ScalarType().itemsize * (panel.stop - panel.start) * halo).tolist())
         self.comm.profile.counts["flops"] += self.flops(block)
 
@@ -183,18 +214,25 @@ def interleave(*quarters: Any) -> Any:
     return sparse.csr_matrix((values[keep], (rows[keep], columns[keep])), shape=(2 * m, 2 * n))
 
 
-def _dense_real_form(A: Array) -> Array:
-    return (
-        np.ascontiguousarray(np.stack([A.conj(), 1j * A.conj()], axis=1))
-        .view(float)
-        .reshape(2 * len(A), 2 * A.shape[1])
-    )
+def _entries(part: Any, sites: Array, columns: Array, form: Form) -> Array:
+    piece = part[np.ix_(columns_of(sites, form), columns_of(columns, form))]
+    return np.ascontiguousarray(piece.toarray() if sparse.issparse(piece) else piece)
+
+
+def _sum_of_squares(part: Any) -> float:
+    if sparse.issparse(part):
+        return float(np.vdot(part.data, part.data).real)
+    lines, precise = part if part.strides[1] == part.itemsize else part.T, np.result_type(part, float)
+    panels = (np.asarray(lines[at : at + _PANEL_ROWS], precise) for at in range(0, len(lines), _PANEL_ROWS))
+    return float(sum(np.vdot(panel, panel).real for panel in panels))
 
 
 def _diagonal(space: Space, parts: list[Any]) -> Diagonal:
     if space.rows.local == 0:
         return Diagonal(np.zeros(0), np.zeros(0))
     start = space.rows.start
+    if space.hermitian:
+        return Diagonal(parts[0].diagonal(start).real.astype(float), np.zeros(space.rows.local, space.scalar))
     if space.split:
         plus, minus = (part.diagonal(start) for part in parts)
         return Diagonal((plus + minus) / 2, (plus - minus) / 2)

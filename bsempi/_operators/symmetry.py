@@ -13,8 +13,9 @@ from scipy import sparse
 from .._errors import InputError
 from .._kernels.stacks import Array
 from .._parallel.layout import Layout
+from .rows import Rows
 
-_TILE = 192
+_TILE = 128
 
 
 class Entry(NamedTuple):
@@ -43,7 +44,9 @@ def magnitude(matrix: Any) -> float:
     values = matrix.data if sparse.issparse(matrix) else matrix
     if values.dtype.kind == "c":
         values = values if values.strides[-1] == values.itemsize else values.T
-        values = (values if values.strides[-1] == values.itemsize else np.ascontiguousarray(values)).view(float)
+        values = (values if values.strides[-1] == values.itemsize else np.ascontiguousarray(values)).view(
+            values.real.dtype
+        )
     return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
 
 
@@ -87,7 +90,7 @@ class Distributed:
         worst = Entry()
         for tile, mirror, row, column in self._tiles(both_triangles=False):
             with np.errstate(invalid="ignore"):
-                difference = tile - (mirror.conj() if conjugate else mirror)
+                difference = _difference(tile, mirror, conjugate)
             worst = max(worst, largest_entry(difference, row, column, above=worst.size))
         size, row, column = max(self.layout.comm.collect(worst))
         return Entry(size, *sorted((int(self.label(row)), int(self.label(column))), reverse=True))
@@ -115,6 +118,13 @@ class Distributed:
                 i, j = self.label(row + np.arange(tile.shape[0])), self.label(column + np.arange(tile.shape[1]))
                 weight = (1 + triangle * np.sign(i[:, None] - j)) / 2
                 tile[:] = weight * tile + (1 - weight) * mirror
+
+    def complete(self, source: Rows) -> None:
+        """Makes the matrix of dense rows that were read `as_stored`, which may be a transpose or a triangle."""
+        if source.columns:
+            self.transpose()
+        elif source.lower:
+            self.symmetrize(1)
 
     def transpose(self) -> None:
         """Of dense rows, in place."""
@@ -144,6 +154,13 @@ class Distributed:
                     yield tile(i, j), (before if i == j else tile(j, i)).T, i.start, j.start
                     if both_triangles and i != j:
                         yield tile(j, i), before.T, j.start, i.start
+
+
+def _difference(tile: Any, mirror: Any, conjugate: bool) -> Any:
+    if sparse.issparse(tile):
+        return tile - (mirror.conj() if conjugate else mirror)
+    difference = np.conjugate(mirror, order="C") if conjugate else np.array(mirror, order="C")
+    return np.subtract(tile, difference, out=difference)
 
 
 def _cut(owned: slice) -> list[slice]:

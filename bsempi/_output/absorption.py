@@ -21,29 +21,37 @@ class Optics:
     units: str
     angstrom: bool
     """Of the dipoles and the volume, in place of bohr."""
-    spin_factor: float
-    broadening: float
-    shape: str
-    range: tuple[float, float] | None
-    points: int
-    volume: float | None
-    antiresonant: bool
+    spin_factor: float = 2.0
+    broadening: float = 0.0
+    shape: str = "lorentzian"
+    range: tuple[float, float] | None = None
+    points: int = 0
+    volume: float | None = None
+    antiresonant: bool = True
+    long_range: bool = False
+    """The states are the poles of 1/ε, and not of ε."""
+
+
+def state_dipoles(Z: Block, dipoles: Array) -> Array:
+    """Σ (d̄X + dY), with a row for each state. `dipoles` holds this rank's entries, with a row for each direction."""
+    X, Y = Z.halves()
+    local = X @ dipoles.conj().T + Y @ dipoles.T
+    real, imaginary = Z.space.comm.sum(local.real, local.imag)
+    return real + 1j * imaginary if imaginary.any() else real
 
 
 def optical_properties(Z: Block, energies: Array, dipoles: Array, optics: Optics) -> dict[str, Array]:
     """Of computed states: μ = √g Σ (d̄X + dY), f = (2/3) λ|μ|², and the curves that they give."""
-    X, Y = Z.halves()
-    local = np.sqrt(optics.spin_factor) * (X @ dipoles.conj().T + Y @ dipoles.T)
-    real, imaginary = Z.space.comm.sum(local.real, local.imag)
-    squares, complete = real**2 + imaginary**2, len(energies) == Z.space.n
+    moments = np.sqrt(optics.spin_factor) * state_dipoles(Z, dipoles)
+    squares, complete = np.square(np.abs(moments)), len(energies) == Z.space.n
     return {
-        "transition_dipoles": real + 1j * imaginary if imaginary.any() else real,
-        "oscillator_strengths": _strengths(energies, squares, optics),
+        "transition_dipoles": moments,
+        "oscillator_strengths": strengths(energies, squares, optics),
         **curves(energies, squares, optics, np.inf if complete else energies[-1] - _TAIL * optics.broadening),
     }
 
 
-def _strengths(energies: Array, squares: Array, optics: Optics) -> Array:
+def strengths(energies: Array, squares: Array, optics: Optics) -> Array:
     atomic = factor(optics.units, "hartree") / (BOHR**2 if optics.angstrom else 1.0)
     return 2 * atomic * energies * squares.sum(axis=1) / max(3, squares.shape[1])
 
@@ -52,15 +60,20 @@ def curves(energies: Array, squares: Array, optics: Optics, valid_below: float) 
     """From lines with |μ|² for each polarization."""
     width, shape = optics.broadening, optics.shape
     low, high = optics.range or range_around(energies, width)
-    grid, strengths = np.linspace(low, high, optics.points), _strengths(energies, squares, optics)
+    grid = np.linspace(low, high, optics.points)
     found = {
         "spectrum/energy": grid,
-        "spectrum/intensity": absorption(grid, energies, strengths, width, shape),
+        "spectrum/intensity": absorption(grid, energies, strengths(energies, squares, optics), width, shape),
         "spectrum/valid_below": np.array([grid[-1] if valid_below == np.inf else valid_below]),
     }
     if optics.volume is not None:
-        both = response(grid, energies, squares, width, shape)
-        both += response(-grid, energies, squares, width, shape).conj() * optics.antiresonant
-        volume = optics.volume * factor(optics.units, "hartree") / (BOHR if optics.angstrom else 1.0)
-        found["spectrum/dielectric_function"] = 1 + 4 * np.pi / volume * both
+        found["spectrum/dielectric_function"] = epsilon(grid, energies, squares, optics)
     return found
+
+
+def epsilon(grid: Array, energies: Array, squares: Array, optics: Optics) -> Array:
+    assert optics.volume is not None
+    both = response(grid, energies, squares, optics.broadening, optics.shape)
+    both += response(-grid, energies, squares, optics.broadening, optics.shape).conj() * optics.antiresonant
+    both *= 4 * np.pi * (BOHR if optics.angstrom else 1.0) / (optics.volume * factor(optics.units, "hartree"))
+    return 1 / (1 - both) if optics.long_range else 1 + both

@@ -11,10 +11,10 @@ from typing import Any
 from .._blocks.block import Block
 from .._blocks.space import Space
 from .._errors import InputError
+from .._formats import hdf5_writer, storage
 from .._formats.failures import system_error
 from .._formats.hdf5 import open_hdf5
 from .._methods.run import Checkpoint
-from . import hdf5_writer, storage
 
 NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
 OF_SPECTRUM = ("checkpoint.spectrum.h5", "checkpoint.spectrum.previous.h5")
@@ -35,7 +35,7 @@ class Checkpoints:
     ) -> None:
         self._require_folder = require_folder
         self.paths = [directory / name for name in names]
-        self._space, self._comm, self._identity, self._say = space, space.comm, identity, say
+        self._space, self._comm, self._identity, self._say = space.full, space.comm, identity, say
 
     def save(self, state: Checkpoint) -> bool:
         """A failure is only a warning: the solve can still finish, and the earlier checkpoints are untouched."""
@@ -43,7 +43,7 @@ class Checkpoints:
         arrays = {"theta": state.theta, **storage.history_arrays(state.history)}
         blocks = {"basis": state.basis} | ({"locked": state.locked} if state.locked else {})
         columns = {
-            name: (self._space.rows, block.local.reshape(2 * len(block), self._space.rows.local))
+            name: (self._space.rows, self._space.adopt(block).local.reshape(2 * len(block), self._space.rows.local))
             for name, block in blocks.items()
         }
         try:
@@ -102,7 +102,7 @@ class Checkpoints:
 
     def _block(self, dataset: Any) -> Block:
         columns = dataset[self._space.rows.own].T
-        return Block(self._space, columns.reshape(len(columns) // 2, 2, columns.shape[1]).copy())
+        return self._space.block(columns.reshape(len(columns) // 2, 2, columns.shape[1]).copy())
 
     def remove(self) -> None:
         self._comm.on_root(lambda: [path.unlink(missing_ok=True) for path in reversed(self.paths)])  # type: ignore[func-returns-value]

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import InputError
+from .._formats import storage
 from .._parallel.communicator import Communicator
-from . import checkpoints, storage, tables
+from . import checkpoints, tables
 from .folder_lock import FolderLock, FolderTakenError
 from .stored_result import RESULT
 

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError
-from . import results, storage
+from .._formats import storage
+from . import results
 from .stored_result import RESULT, StoredResult, load_result, result_path
 from .tables import as_shown, axis_names
 
@@ -53,6 +54,10 @@ def _scale(result: StoredResult) -> tuple[str, float]:
     return f" ({symbol})" if symbol else "", float(factor)
 
 
+def _intensity_label(unit: str) -> str:
+    return "oscillator strength per energy" + unit.replace("(", "(1/")
+
+
 def draw(result: StoredResult) -> Figure:
     panels = [_convergence if len(result.history) > 1 else _residuals, _levels] * bool(len(result.eigenvalues))
     panels += [_spectrum] * bool(result.spectrum) + [_dielectric] * (result.dielectric_function is not None)
@@ -79,7 +84,7 @@ def draw_cases(cases: dict[str, StoredResult]) -> Figure:
     levels.set(xlabel="case", ylabel=f"eigenvalue{unit}", title="Levels")
     levels.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in rest:
-        axes.set(xlabel=f"energy{unit}", ylabel=f"oscillator strength per energy{unit}", title="Absorption")
+        axes.set(xlabel=f"energy{unit}", ylabel=_intensity_label(unit), title="Absorption")
     if len(cases) <= _NAMED_CASES:
         for text in levels.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
             text.set_parse_math(False)
@@ -124,8 +129,8 @@ def _spectrum(axes: Any, result: StoredResult, unit: str, factor: float) -> None
     if result.oscillator_strengths is not None:
         heights = result.oscillator_strengths * np.interp(result.eigenvalues, *result.spectrum).max() / factor
         axes.vlines(energies, 0, heights / (result.oscillator_strengths.max() or 1) / 2, color=_RED, lw=1)
-        axes.plot(energies, np.zeros_like(energies), "|", color=_RED, ms=9, label="states")
-    axes.set(ylabel=f"oscillator strength per energy{unit}", title="Absorption", ylim=(0, None))
+        axes.plot(energies, np.zeros_like(energies), ".", color=_RED, ms=3, clip_on=False, label="states")
+    axes.set(ylabel=_intensity_label(unit), title="Absorption", ylim=(0, None))
     _finish_curve(axes, result, unit, factor)
 
 

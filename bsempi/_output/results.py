@@ -6,33 +6,20 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._blocks.block import Block
+from .._formats import hdf5_writer, storage
 from .._formats.crystal import LABELS
 from .._formats.failures import reading
 from .._kernels.stacks import Array
 from .._parallel.communicator import Communicator
 from .._problem.problem import Problem
 from .._results.given_vectors import to_block
-from .._results.result import Solution, WilliamsonResult
-from . import hdf5_writer, storage
+from .._results.result import Solution
+from .._results.saving import contents, vectors_of
 from .stored_result import RESULT, StoredResult
 from .tables import SUMMARY, write_tables
 
-_OPTICAL = ("oscillator_strengths", "spectrum_valid_below")
-_REPORTED = (
-    "converged",
-    "iterations",
-    "message",
-    "method",
-    "preconditioner",
-    "norm",
-    "counts",
-    "timings",
-    "options",
-    "below",
-)
+_OPTICAL = ("oscillator_strengths", "spectrum_valid_below", "polarizability")
 
 
 def load_vectors(path: Path, problem: Problem) -> Any:
@@ -47,21 +34,22 @@ def load_block(path: Path, problem: Problem) -> Block:
     return to_block(problem, load_vectors(path, problem), str(path))
 
 
-def summarize(result: Solution) -> dict[str, Any]:
-    return {
-        "format_version": storage.FORMAT_VERSION,
-        "eigenvalues": result.eigenvalues.tolist(),
-        "residuals": result.residuals.tolist(),
-        **{name: getattr(result, name) for name in _REPORTED},
-        "reason": result.reason.value,
-    }
-
-
 def with_optics(summary: dict[str, Any], optics: dict[str, Array]) -> dict[str, Any]:
     summary = {key: value for key, value in summary.items() if key not in _OPTICAL}
     if "oscillator_strengths" in optics:
         summary["oscillator_strengths"] = optics["oscillator_strengths"].tolist()
-    if optics:
+    if "response/tensor" in optics:
+        z, tensors = optics["response/frequency"], optics["response/tensor"]
+        summary["polarizability"] = [
+            {
+                "frequency": [at.real, at.imag],
+                "real": tensor.real.tolist(),
+                "imag": tensor.imag.tolist(),
+                "error": error,
+            }
+            for at, tensor, error in zip(z.tolist(), tensors, optics["response/error"].tolist(), strict=True)
+        ]
+    if "spectrum/energy" in optics:
         summary["spectrum_valid_below"] = float(optics["spectrum/valid_below"][0])
     return summary
 
@@ -82,12 +70,7 @@ def transitions_of(found: dict[str, Array]) -> dict[str, Any]:
 
 
 def write(directory: Path, result: Solution, optics: dict[str, Array], summary: dict[str, Any]) -> None:
-    space = result._vectors.space
-    if isinstance(result, WilliamsonResult):
-        vectors: hdf5_writer.Columns = {"S": (result._vectors.ordering.host, result._columns())}
-    else:
-        vectors = {name: (space.sites, half) for name, half in zip("XY", result._vectors.halves(), strict=True)}
-    _write(space.comm, directory, result, vectors, optics, summary)
+    _write(result._vectors.space.comm, directory, result, vectors_of(result), optics, summary)
 
 
 def rewrite(
@@ -116,14 +99,8 @@ def _write(
     optics: dict[str, Array],
     summary: dict[str, Any],
 ) -> None:
-    arrays = {
-        "eigenvalues": result.eigenvalues if result else np.zeros(0),
-        "residuals": result.residuals if result else np.zeros(0),
-        **optics,
-        **storage.history_arrays(result.history if result else []),
-    }
-    contents = hdf5_writer.Contents("result", summary, arrays, vectors)
-    hdf5_writer.write(comm, directory / RESULT, contents, lambda: (directory / SUMMARY).unlink(missing_ok=True))
+    stored = contents(result, vectors, optics, summary)
+    hdf5_writer.write(comm, directory / RESULT, stored, lambda: (directory / SUMMARY).unlink(missing_ok=True))
     comm.on_root(lambda: write_tables(directory))
 
 

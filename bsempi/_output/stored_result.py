@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .._formats import storage
 from .._formats.failures import reading
 from .._kernels.stacks import Array
 from .._methods.run import Iteration
-from . import storage
-
-RESULT = "result.h5"
+from .._results.saving import RESULT
 
 
 @dataclass(eq=False)
@@ -41,6 +40,8 @@ class StoredResult:
         ε₁ + iε₂ at those energies, with a column for each polarization.
     transitions : dict or None
         The transitions that weigh most in each state: their `index`, their `weight`, and for a crystal their `labels`.
+    polarizability : (ndarray, ndarray, ndarray) or None
+        The complex frequencies, the tensor at each, and an estimate of its error.
     """
 
     eigenvalues: Array
@@ -60,6 +61,7 @@ class StoredResult:
     spectrum: tuple[Array, Array] | None = field(repr=False)
     dielectric_function: Array | None = field(default=None, repr=False)
     transitions: dict[str, Array] | None = field(default=None, repr=False)
+    polarizability: tuple[Array, Array, Array] | None = field(default=None, repr=False)
     _recurrence: Array | None = field(default=None, repr=False)
 
     def gather(self) -> Any:
@@ -72,7 +74,7 @@ def result_path(path: str | os.PathLike[str]) -> Path:
 
 
 def load_result(path: str | os.PathLike[str], *, vectors: bool = True) -> StoredResult:
-    """Read a result that `bsempi solve --out` or `bsempi run` has saved. It starts neither MPI nor PETSc.
+    """Read a result that a job or `Result.save` has saved. It starts neither MPI nor PETSc.
 
     Parameters
     ----------
@@ -122,6 +124,9 @@ def load_result(path: str | os.PathLike[str], *, vectors: bool = True) -> Stored
             transition_dipoles=optional("transition_dipoles"),
             oscillator_strengths=optional("oscillator_strengths"),
             spectrum=spectrum,
+            polarizability=(optional("response/frequency"), optional("response/tensor"), optional("response/error"))
+            if "response" in file
+            else None,
             _recurrence=optional("spectrum/recurrence"),
             dielectric_function=optional("spectrum/dielectric_function"),
             transitions={key: item[:] for key, item in file["transitions"].items()} if "transitions" in file else None,

@@ -13,18 +13,19 @@ from typing import Any
 
 import numpy as np
 
+from .._formats import storage
 from .._formats.crystal import LABELS
 from .._jobfile import units
 from .._kernels.stacks import Array
-from . import storage
 from .stored_result import StoredResult, load_result
 
-SUMMARY, TABLE, SPECTRUM, TRANSITIONS, CASES = NAMES = (
+SUMMARY, TABLE, SPECTRUM, TRANSITIONS, CASES, POLARIZABILITY = NAMES = (
     "summary.json",
     "eigenvalues.csv",
     "spectrum.csv",
     "transitions.csv",
     "cases.csv",
+    "polarizability.csv",
 )
 
 
@@ -35,6 +36,7 @@ def write_tables(directory: Path) -> None:
         (TABLE, _eigenvalues(stored)),
         (SPECTRUM, _spectrum(stored)),
         (TRANSITIONS, _transitions(stored)),
+        (POLARIZABILITY, _polarizability(stored)),
     ):
         if text is None:
             (directory / name).unlink(missing_ok=True)
@@ -89,6 +91,17 @@ def _spectrum(stored: StoredResult) -> str | None:
         for axis, values in zip(axis_names(epsilon.shape[1]), epsilon.T, strict=True):
             more |= {f"eps1_{axis}": values.real, f"eps2_{axis}": values.imag}
     return _csv({"energy": energy, "intensity": intensity, "valid": valid}, more)
+
+
+def _polarizability(stored: StoredResult) -> str | None:
+    if stored.polarizability is None:
+        return None
+    z, tensors, errors = stored.polarizability
+    columns, axes = {"frequency_re": z.real, "frequency_im": z.imag}, axis_names(tensors.shape[1])
+    for a, b in np.ndindex(tensors.shape[1:]):
+        name = f"alpha_{axes[a]}{axes[b]}"
+        columns |= {f"{name}_re": tensors[:, a, b].real, f"{name}_im": tensors[:, a, b].imag}
+    return _csv(columns | {"error": errors}, {})
 
 
 def _transitions(stored: StoredResult) -> str | None:

@@ -108,11 +108,18 @@ class Communicator:
     # Reductions. Each also spreads any failure that `foreign` or `deferred` has caught since the last.
 
     def sum(self, *parts: Array | float) -> list[Array]:
-        """The sums over all ranks of several real arrays, in one reduction."""
-        arrays = [np.asarray(part) for part in parts]
-        totals = self._reduce(np.concatenate([*(array.ravel() for array in arrays), [0.0]]), MPI.SUM)
-        ends = accumulate(array.size for array in arrays)
-        return [totals[end - array.size : end].reshape(array.shape) for array, end in zip(arrays, ends, strict=True)]
+        """The sums over all ranks of several real or complex arrays, in one reduction."""
+        arrays = [np.asarray(part, complex if np.iscomplexobj(part) else float) for part in parts]
+        if self.size == 1:
+            self._count_reduction(8 + sum(array.nbytes for array in arrays), self._failure is not None)
+            return [array.copy() for array in arrays]
+        reals = [array.ravel().view(float) for array in arrays]
+        totals = self._reduce(np.concatenate([*reals, [0.0]]), MPI.SUM)
+        ends = accumulate(map(len, reals))
+        return [
+            totals[end - len(flat) : end].view(array.dtype).reshape(array.shape)
+            for array, flat, end in zip(arrays, reals, ends, strict=True)
+        ]
 
     def max(self, value: float) -> float:
         return float(self._reduce(np.array([value, 0.0]), MPI.MAX)[0])
@@ -122,13 +129,17 @@ class Communicator:
 
     def _reduce(self, buffer: Array, operation: Any) -> Array:
         buffer[-1] = self._failure is not None
-        messages.reduce_in_place(self.mpi, buffer, operation)
+        if self.size > 1:
+            messages.reduce_in_place(self.mpi, buffer, operation)
+        self._count_reduction(buffer.nbytes, bool(buffer[-1]))
+        return buffer[:-1]
+
+    def _count_reduction(self, size: int, failed: bool) -> None:
         self._watchdog.ranks_met()
         self.profile.counts["reductions"] += 1
-        self.profile.counts["reduced_bytes"] += buffer.nbytes
-        if buffer[-1]:
+        self.profile.counts["reduced_bytes"] += size
+        if failed:
             self._raise_everywhere()
-        return buffer[:-1]
 
     def broadcast(self, value: T) -> T:
         return messages.broadcast(self.mpi, value)

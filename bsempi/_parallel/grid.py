@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.gemm import Kernel
 from .._kernels.stacks import Array
 from . import messages
 from .layout import Layout
@@ -22,9 +23,6 @@ from .layout import Layout
 _UNEVEN_ROWS, _UNEVEN_SHARE = 2, 1 / 8  # by which ranks may differ; what one has more than its partner is copied
 _SWAP_BYTES = 2**22
 _VECTORS, _SUMS = 1, 2  # message tags
-
-Kernel = Callable[..., Array]
-"""source ↦ source @ matrix. One for double precision can also be given the array to write to."""
 
 
 class Patch(NamedTuple):
@@ -40,11 +38,12 @@ class Patch(NamedTuple):
 class Plan:
     """Who holds what, and who sends what. It needs no communicator, so that any number of ranks can be priced."""
 
-    def __init__(self, counts: Array, rank: int) -> None:
+    def __init__(self, counts: Array, rank: int, *, in_rows: bool = False) -> None:
+        """With `in_rows`, each rank is a team of its own, and so keeps its rows."""
         self.rank, self._counts, ranks = rank, counts, len(counts)
         self._offsets = np.concatenate([[0], np.cumsum(counts)])
         even = np.ptp(counts) <= max(_UNEVEN_ROWS, _UNEVEN_SHARE * counts.max())
-        self._teams = ranks if ranks < 4 or not even else round(math.sqrt(ranks))
+        self._teams = ranks if ranks < 4 or in_rows or not even else round(math.sqrt(ranks))
         self.team = self._team_of(rank)
         """From the next member on, and ourselves last."""
         self.columns = self.columns_of(rank)
@@ -162,8 +161,8 @@ class GridProduct:
                     task = rows, _within(used, plan.columns), kernel(values[:, _within(used, columns)].T)
                     self._work[-1][1][member].append(task)
 
-    def __call__(self, source: Array, out: Array | None = None) -> Array:
-        """Both hold local columns, as (columns, rows)."""
+    def __call__(self, source: Array) -> Array:
+        """The argument and the result hold local columns, as (columns, rows)."""
         plan, own, mpi = self._plan, self._layout.own, self._layout.comm.mpi
         self._matrix.move(on_grid=True)
 
@@ -198,8 +197,6 @@ class GridProduct:
         for sums in theirs.values():
             ours[plan.rank] += sums
         self._layout.comm.count_exchange([rows * len(source) * source.itemsize for rows in self._sent_rows])
-        if out is not None:
-            out[:] = ours[plan.rank]
         return ours[plan.rank]
 
 

@@ -14,6 +14,8 @@ import traceback
 from contextlib import suppress
 from typing import Any
 
+from .runtime import MPI
+
 _REPORT_SECONDS = 8.0
 _LEAST_SECONDS, _TIMES_THE_LONGEST = 60.0, 20
 
@@ -38,7 +40,7 @@ class Watchdog:
 
     def start(self, error: Exception) -> None:
         if self._met is None:
-            self._met = threading.Event()
+            self._met, self._may_call_mpi = threading.Event(), MPI.Query_thread() == MPI.THREAD_MULTIPLE
             threading.Thread(target=self._watch, args=(error, self._met, self.patience()), daemon=True).start()
 
     def patience(self) -> float:
@@ -58,7 +60,9 @@ class Watchdog:
         if not met.wait(patience - quiet):
             self._say("takes the other ranks to be waiting for it. Aborting.\n")
             time.sleep(0.2)  # lets the launcher forward the message
-            self._mpi.Abort(1)
+            if self._may_call_mpi:
+                self._mpi.Abort(1)
+            os._exit(1)  # the launcher then ends the other ranks
 
     def _say(self, text: str) -> None:
         sys.stderr.write(f"bsempi: rank {self._rank} {text}")

@@ -32,13 +32,13 @@ def least_curvature(pencil: Pencil) -> float:
 
 def refuse_if_soft(pencil: Pencil, pair: Block) -> None:
     """Raises if a fresh product shows that the pair, or its u or v alone, has no curvature to speak of."""
-    limit, z, image = least_curvature(pencil), pair.local[0], pencil.omega.apply(pair).local[0]
+    limit, z, image = least_curvature(pencil), *(part.local[0].view(float) for part in (pair, pencil.omega.apply(pair)))
     energy, length = pencil.comm.sum((z * image).sum(axis=1), np.square(z).sum(axis=1))
-    curvature = np.divide(energy, length, out=np.full(2, np.inf), where=length > 0)
+    curvature = np.divide(energy, length, out=np.full(len(z), np.inf), where=length > 0)
     worst = int(curvature.argmin())
     # A Ritz pair is judged as a whole, because the share of its u and its v depends on an arbitrary phase.
     if length.any() and not (energy.sum() > limit * length.sum() and curvature[worst] > limit / 4):
-        witness = Block(pair.space, pair.local * (np.arange(2) == worst)[:, None])
+        witness = pair.space.block(pair.local * (np.arange(len(z)) == worst)[:, None])
         raise _error(pencil, witness, float(curvature[worst]))
 
 
@@ -61,7 +61,7 @@ def _error(pencil: Pencil, witness: Block, curvature: float) -> NotDefiniteError
         name, form, row, meaning = "M", "zᵀMz", np.abs(z).argmax(), f". {_NO_FORM}"
     else:
         X, Y = map(sites.gather, witness.halves())
-        z = np.concatenate(given_halves(X, Y) if pencil.paired else (X, Y)).ravel()
+        z = np.concatenate(given_halves(X + Y.conj(), Y + X.conj()) if pencil.paired else (X, Y)).ravel()
         name, form, row = "Ω", "zᴴΩz", np.abs(z).argmax() % (len(z) if pencil.paired else sites.size)
         meaning = f", with ‖Ω‖ ≈ {pencil.scale.norm:.3e}. {_cause(pencil, curvature)}"
     return NotDefiniteError(

@@ -52,6 +52,8 @@ class Pencil:
     """Residuals leave out the part that the errors of the deflated vectors cause."""
     shift: float = 0.0
     """What was added to Ω, and so to every eigenvalue, to make a Tamm–Dancoff problem definite."""
+    shiftable: bool = False
+    """A negative root is no error, because the caller will then try again with a larger shift."""
     balance: Array | None = None
     """F, where this is FMF for the user's M."""
     paired: bool = False
@@ -114,10 +116,11 @@ class Pencil:
         return self._single if self._single and self._single.gains(pairs) else None
 
     def to_user(self, block: Block) -> Block:
-        return block if self.balance is None else Block(block.space, block.local * self.balance)
+        return block if self.balance is None else block.space.block(block.local * self.balance)
 
     def from_user(self, block: Block) -> Block:
-        return block if self.balance is None else Block(block.space, block.local / self.balance)
+        block = self.space.adopt(block)
+        return block if self.balance is None else block.space.block(block.local / self.balance)
 
     def deflating(self, Z: Block, known: tuple[Array, Array, Array]) -> Pencil:
         """The same pencil without these eigenpairs too. `known` is their `Residuals`."""
@@ -129,7 +132,7 @@ class Pencil:
     def digest_of_deflated(self) -> int:
         """A number that tells sets of deflated vectors apart, and that rounding seldom changes."""
         overlaps = self.comm.sum(self.deflated.gram(self.space.random(1, 47)))[0]
-        return round(_DIGEST_DIGITS * float(np.log1p(np.square(overlaps).sum())))
+        return round(_DIGEST_DIGITS * float(np.log1p(stacks.squares(overlaps).sum())))
 
     def project(self, R: Block) -> None:
         """Takes the part along C_n times the deflated vectors out of some residuals, if the pencil is `projected`."""
@@ -153,5 +156,5 @@ class Pencil:
         """ΩD @ coefficients, without a product or a copy of D. C_n has the other sign on a partner."""
         mirrored = stacks.skew_right(stacks.skew_left(coefficients[::-1]))
         return self.deflated.combine(
-            stacks.per_column(self.deflated_values, len(mirrored))[:, None] * mirrored
+            stacks.per_column(self.deflated_values, self.space.form)[:, None] * mirrored
         ).signature()

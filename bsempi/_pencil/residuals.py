@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from .definiteness import least_curvature, refuse_if_soft
 from .pencil import Pencil
 
 _BORNE_OUT = 0.04  # of the goal; converged residuals lie further below it than this
+# The estimate of a residual from so many real samples is within a third of it, and is too low by the margin in fewer
+# than one case of 10¹⁷.
+_SKETCH_SAMPLES, _SKETCH_MARGIN, _SKETCHED_FROM = 64, 3, 128
 _ORTHONORMAL = 1e-13  # the loss of orthogonality, summed over a row, that is not worth removing
 
 
@@ -58,27 +62,34 @@ def evaluate(pencil: Pencil, Z: Block, OZ: Block | None = None, R: Block | None 
     return _measure(pencil, Z, OZ, OZ if R is None else R)
 
 
-def evaluate_orthonormal(pencil: Pencil, Z: Block) -> Residuals:
-    """The same for the many vectors of a decomposition. They are left as they are, if a probe finds them orthonormal.
+def evaluate_many(pencil: Pencil, Z: Block, theta: Array, suffices: Callable[[Residuals], bool]) -> Residuals:
+    """The same for the many vectors of a decomposition, which has given the values θ.
 
-    Without B they must have Y = 0.
+    They are left as they are, if a probe finds them orthonormal. Estimates of their residuals then take the place of
+    a product with each, if three times those would suffice.
     """
-    space, weights = pencil.space, np.random.default_rng(len(Z)).choice([-1.0, 1.0], len(Z))
+    if not len(Z):
+        return Residuals.none()
+    space, weights = pencil.space, np.sign(np.sin(np.square(np.arange(1.0, len(Z) + 1))))
     overlaps, lengths = pencil.comm.sum(Z.skew_gram(Z.weighted_sum(weights)), Z.dots(Z))
-    expected = np.kron(weights[:, None], stacks.unit_skew(1, space.sector_count))
+    expected = (weights[:, None, None] * stacks.unit_skew(1, space.form)[:, None]).reshape(overlaps.shape)
     if np.abs(overlaps - expected).max() > _ORTHONORMAL * lengths.max():
         return evaluate(pencil, Z)
-    OZ = pencil.omega.apply(Z) if pencil.omega.coupled or pencil.omega.kind == "shell" else _times_a(pencil, Z)
-    return _measure(pencil, Z, OZ, OZ)
+    if len(Z) > _SKETCHED_FROM:
+        residuals = Residuals.from_squares(theta, _sketched_squares(pencil, Z, theta), lengths, pencil.scale)
+        if suffices(residuals._replace(normalized=_SKETCH_MARGIN * residuals.normalized)):
+            check_curvature(pencil, Z, residuals)
+            return residuals
+    return _measure(pencil, Z, OZ := pencil.omega.apply(Z), OZ)
 
 
-def _times_a(pencil: Pencil, Z: Block) -> Block:
-    """Where Y = 0, v follows from u. So the u of two vectors share one column of the product."""
-    space, count = pencil.space, len(Z)
-    packed = space.zeros((count + 1) // 2)
-    packed.local.reshape(2 * len(packed), space.rows.local)[:count] = Z.local[:, 0]
-    AX = pencil.omega.apply(packed).local.reshape(2 * len(packed), space.rows.local)[:count]
-    return space.from_resonant(AX if space.split else AX.view(complex))
+def _sketched_squares(pencil: Pencil, Z: Block, theta: Array) -> Array:
+    """For a random g, the mean square of gᵀr is ‖r‖². Ω is symmetric, so one product with g serves every residual r."""
+    space = pencil.space
+    G = space.random(_SKETCH_SAMPLES // (space.reals * space.form.columns), 59, gaussian=True)
+    energies, overlaps = pencil.comm.sum(pencil.omega.apply(G).gram(Z), G.skew_gram(Z))
+    samples = stacks.squares(energies - stacks.skew_right(overlaps) * stacks.per_column(theta, space.form))
+    return samples.reshape(-1, len(Z), space.width).mean(axis=(0, 2)) * space.width / space.reals
 
 
 def _measure(pencil: Pencil, Z: Block, OZ: Block, R: Block) -> Residuals:
@@ -105,14 +116,15 @@ def check_curvature(pencil: Pencil, Z: Block, residuals: Residuals) -> None:
 def evaluate_by_sample(pencil: Pencil, Z: Block, OZ: Block, goals: Array) -> Residuals:
     """The same from known products OZ, if one fresh product of a random combination bears them out.
 
-    An error in any one of them shows in the combination at its full size, so it is a bound for each.
+    An error in any one of them shows in the combination at its full size, so it is a bound for each. If it
+    is too large, OZ gets fresh products.
     """
     comm, scale = pencil.comm, pencil.scale
     reorthogonalize(Z, OZ)
-    residuals = _measure(pencil, Z, OZ, pencil.space.empty(len(Z)))
+    residuals = _measure(pencil, Z, OZ, R := pencil.space.empty(len(Z)))
     signs = np.random.default_rng([len(Z), comm.fresh_seed()]).choice([-1, 1], len(Z))
     weights = signs / (goals * (scale.norm + residuals.theta) * np.sqrt(residuals.lengths))
     weights /= (largest := np.abs(weights).max())
     error = pencil.omega.apply(Z.weighted_sum(weights))
     error.local = largest * (error.local - OZ.weighted_sum(weights).local)
-    return residuals if comm.sum(error.dots(error))[0] <= _BORNE_OUT**2 else evaluate(pencil, Z)
+    return residuals if comm.sum(error.dots(error))[0] <= _BORNE_OUT**2 else evaluate(pencil, Z, OZ, R)

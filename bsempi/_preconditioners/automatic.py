@@ -150,13 +150,15 @@ def prefers_factor(pencil: Pencil, block_size: int) -> bool:
 
 
 def iteration_flops(pencil: Pencil, block_size: int) -> float:
-    return flops_of_iteration(pencil.approximation.entries, pencil.space.n, pencil.space.split, block_size)
+    return flops_of_iteration(
+        pencil.approximation.entries, pencil.space.n, pencil.space.split, block_size, pencil.omega.coupled
+    )
 
 
-def flops_of_iteration(entries: float, n: int, split: bool, block_size: int) -> float:
+def flops_of_iteration(entries: float, n: int, split: bool, block_size: int, coupled: bool = True) -> float:
     """One product with Ω, and about 24 of a block with a small matrix or another block."""
     columns = block_size * (1 if split else 2)
-    return 2 * columns * (entries + 24 * 2 * n * columns)
+    return 2 * columns * (entries + 24 * (1 + coupled) * n * columns)
 
 
 def _off_diagonal_share(pencil: Pencil, block_size: int) -> float:

@@ -52,7 +52,7 @@ class ShiftedCore(ShiftedDiagonal):
         indices = np.sort(pencil.diagonal.lowest(size)[1])
         own = (space.sites.start <= indices) & (indices < space.sites.stop)
         self._local = indices[own] - space.sites.start
-        self._rows = columns_of(self._local, space.sector_count)
+        self._rows = columns_of(self._local, space.form)
         with space.comm.profile.phase("factorization"):
             core = pencil.direct.core(indices, self._ceiling)
             values, vectors = space.comm.agreed(linalg.eigh, core, driver="evd", check_finite=False)
@@ -75,7 +75,7 @@ class ShiftedCore(ShiftedDiagonal):
     def _expand(self, block: Block) -> Array:
         """The coefficients of the block's X in the core's eigenvectors."""
         local = _in_single(block.at(self._rows).halves()[0].conj(), self._vectors).conj()
-        return self._space.comm.sum(local.view(float))[0].view(local.dtype)
+        return self._space.comm.sum(local)[0]
 
 
 def _in_single(rows: Array, matrix: Array) -> Array:

@@ -27,9 +27,7 @@ def factor_of(pencil: Pencil) -> Factor:
 
 def cholesky_of_a(pencil: Pencil) -> Factor:
     """The paper's Φ(A, 0)⁻¹, by a complete factorization."""
-    inverse = pencil.direct.factorize_a()
-    inverse.witness = inverse.witness and inverse.witness.resonant()
-    return Factor("cholesky", _definite(pencil, inverse))
+    return Factor("cholesky", _definite(pencil, pencil.direct.factorize_a()))
 
 
 def block_jacobi(pencil: Pencil) -> Factor:

@@ -32,16 +32,17 @@ class ModelInverse(ShiftedDiagonal):
 
     def start(self, count: int, known: list[Block]) -> Block:
         overlap = np.concatenate(self._model.comm.sum(*(block.skew_gram(self._modes) for block in known)), axis=1)
-        covered = np.square(overlap).sum(axis=(0, 1)).reshape(len(self._modes), -1).sum(axis=1) > 1
+        weights = stacks.squares(overlap).sum(axis=(0, 1)).reshape(len(self._modes), -1).sum(axis=1)
+        covered = weights / self._modes.space.form.columns > 0.5
         order = np.argsort(covered, kind="stable")
         chosen, further = order[:count], order[count : len(order) - covered.sum()]
         # A root that the model puts too high is among its further modes, so most of the noise is made of those.
         x = np.eye(len(order))[:, chosen]
         x[further] = np.random.default_rng(0).normal(0, _ADMIXTURE / np.sqrt(max(1, len(further))), x[further].shape)
-        return self._modes.combine(resonant.from_halves(x, 0.0, self._modes.space.sector_count))
+        return self._modes.combine(resonant.from_halves(x, 0.0, self._modes.space.form))
 
     def apply(self, R: Block, theta: Array, active: Array) -> None:
-        modes, comm, sectors = self._modes, self._model.comm, R.space.sector_count
+        modes, comm, form = self._modes, self._model.comm, R.space.form
         shifts, floors = self.shifts(theta, active)
         # R = C_n Z a + the rest, where the coefficients a hold a part x for each mode and ȳ for its partner.
         turned = R.signature().copy()
@@ -50,7 +51,7 @@ class ModelInverse(ShiftedDiagonal):
         rest = self._conjugate_gradients(turned.signature().copy(), np.minimum(shifts, self._values[-1]), floors)
         x, y = resonant.halves(coefficients)
         x = x / np.maximum(np.abs(self._values - shifts), floors).T
-        modes.combine(resonant.from_halves(x, -y / (self._values + shifts).T, sectors), out=R)
+        modes.combine(resonant.from_halves(x, -y / (self._values + shifts).T, form), out=R)
         R.local += rest.local
 
     def _conjugate_gradients(self, R: Block, shifts: Array, floors: Array) -> Block:

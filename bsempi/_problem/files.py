@@ -81,7 +81,9 @@ class ProblemFiles:
         if self.crystal is None:
             return self.general
         lower = self.crystal.lower_block
-        return lower is not None and (self.general or general.differ(self.matrices[0], lower, self.comm))
+        return lower is not None and (
+            self.general or general.lacks_the_form(self.matrices[0], self.matrices[1], lower, self.comm)
+        )
 
     def _order(self) -> int:
         orders = [rows.require_square(even=self.whole) for rows in self.matrices]

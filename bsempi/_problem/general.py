@@ -82,14 +82,22 @@ def three_blocks(A: Rows, B: Rows, D: Rows, options: MatrixOptions) -> tuple[Ope
     return pairing.stored(sites, omega, quarters, 1.0, labels, options.check), Ordering.by_rank(sites)
 
 
-def differ(A: Rows, D: Rows, comm: Communicator | None) -> bool:
-    """Whether D is not Ā, by their lower triangles. Collective if there is a communicator."""
+def lacks_the_form(A: Rows, B: Rows, D: Rows, comm: Communicator | None) -> bool:
+    """Whether D is not Ā, or B not symmetric. Collective if there is a communicator.
+
+    A and D are compared entry by entry. B and Bᵀ are applied to random phases, so that no rank needs another's rows.
+    """
     n, worst, largest = A.shape[0], 0.0, 0.0
+    phases, skew = np.exp(2j * np.pi * np.random.default_rng(0).random((n, 2))), np.zeros((n, 2), complex)
     with comm.together() if comm else nullcontext():
-        for start, stop in panels(Layout.even(comm, n).own if comm else slice(0, n), 2 * n):
-            a, d = (rows.as_stored().read(start, stop) for rows in (A, D))
+        for start, stop in panels(Layout.even(comm, n).own if comm else slice(0, n), 3 * n):
+            a, b, d = (rows.as_stored().read(start, stop) for rows in (A, B, D))
             worst, largest = max(worst, np.abs(a - d.conj()).max()), max(largest, np.abs(a).max())
-    return bool(comm.max(worst) > _NOISE * comm.max(largest) if comm else worst > _NOISE * largest)
+            skew[start:stop] += b @ phases
+            skew -= b.T @ phases[start:stop]
+    if comm:
+        worst, largest, skew = comm.max(worst), comm.max(largest), comm.sum(skew.view(float))[0]
+    return bool(max(worst, np.abs(skew.view(float)).max()) > _NOISE * largest)
 
 
 def _given_diagonal(given: Any, space: Space, ordering: Ordering) -> Diagonal | None:

@@ -11,7 +11,7 @@ from .._operators import assembly, shells
 from .._operators import rows as row_sources
 from .._operators.misplaced import require_stacked_halves
 from .._operators.operator import Operator
-from .._operators.products import ArrayProduct, MatProduct
+from .._operators.products import ArrayProduct, LinearOperatorProduct, MatProduct
 from .._operators.rows import Owners, is_stored, local_rows
 from .._operators.shells import ShellOperator
 from .._operators.structure import OR_GENERAL, StructureCheck
@@ -21,7 +21,7 @@ from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
 from . import nests, validation
 from .diagonals import as_diagonal, given_diagonal
-from .validation import is_mat, space_of
+from .validation import is_linear_operator, is_mat, space_of
 
 
 @dataclass
@@ -53,21 +53,22 @@ def blocks(A: Any, B: Any, options: MatrixOptions) -> tuple[Operator, Ordering]:
     if len(layouts) == 2:
         require_layout(B.getOwnershipRanges(), sites, "the rows of B", "those of A")
 
-    if options.copy and all(is_stored(given[name]) for name in layouts):
+    if options.copy and all(is_stored(given[name]) for name in layouts) and not any(map(is_linear_operator, (A, B))):
         sources = arrays | {name: row_sources.from_local(local_rows(given[name]), sites, name) for name in layouts}
-        B_rows = sources.get("B", row_sources.zeros(sites.size, "B"))
-        operator = assembly.from_blocks(sites, sources["A"], B_rows, options.check)
-        operator.coupled = "B" in sources
-        return operator, Ordering.by_rank(sites)
-
+        return assembly.from_blocks(sites, sources["A"], sources.get("B"), options.check), Ordering.by_rank(sites)
     products: dict[str, Any] = {name: _product(given[name], sites, name) for name in layouts}
-    products |= {name: ArrayProduct(rows, sites) for name, rows in arrays.items()}
+    products |= {name: _whole_product(given[name], rows, sites) for name, rows in arrays.items()}
     space = space_of(sites, all([product.detect_real() for product in products.values()]), "A or B")  # noqa: C419
     diagonal = given_diagonal(options.diagonal, space)
     if diagonal is None and (a := products["A"].diagonal()) is not None:
         b = products["B"].diagonal() if "B" in products else None
         diagonal = as_diagonal(space, a, b)
-    return shells.BlocksOperator(space, products["A"], products.get("B"), diagonal), Ordering.by_rank(sites)
+    return shells.of_blocks(space, products["A"], products.get("B"), diagonal), Ordering.by_rank(sites)
+
+
+def local_blocks(A: Any, B: Any, options: MatrixOptions) -> tuple[Operator, Ordering]:
+    sites, rows = validation.own_rows(options.comm, {"A": A} | ({} if B is None else {"B": B}))
+    return assembly.from_blocks(sites, rows["A"], rows.get("B"), options.check), Ordering.by_rank(sites)
 
 
 def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple[Operator, Ordering]:
@@ -111,6 +112,12 @@ def phase_space(M: Any, order: str, options: MatrixOptions) -> tuple[Operator, O
     return operator, ordering
 
 
+def _whole_product(matrix: Any, rows: row_sources.Rows, layout: Layout) -> Any:
+    return (
+        LinearOperatorProduct(matrix, layout, rows.name) if is_linear_operator(matrix) else ArrayProduct(rows, layout)
+    )
+
+
 def _product(mat: Any, rows: Layout, name: str) -> MatProduct:
     require_layout(mat.getOwnershipRangesColumn(), rows, f"the columns of {name}", "its rows")
     return MatProduct(mat, rows, name=name)
@@ -126,8 +133,8 @@ def order_2n(
         if order == "by-rank":
             raise InputError(f"ordering 'by-rank' describes a PETSc Mat, but {name} is an array")
         ordering = Ordering.named(order, Layout.even(comm, rows.shape[0]))
-        if not options.copy:
-            return ordering, ArrayProduct(rows, ordering.host), None
+        if not options.copy or is_linear_operator(matrix):
+            return ordering, _whole_product(matrix, rows, ordering.host), None
         rows = rows.shared_among(Owners(ordering.sites, interleaved=order == "xpxp"))
         return ordering, rows, assembly.quarters_of(rows, interleaved=order == "xpxp")
     host = validation.layout_of(comm, matrix, name, even=True)

@@ -37,11 +37,15 @@ def pencil_of(
     omega = operator.without_coupling() if tamm_dancoff else operator
     omega = omega if balance is None else balanced(omega, balance)
     scale, shift = probe(omega, tol), 0.0
+    if (direct := omega.in_place()) is not omega:
+        omega, scale = direct, scale._replace(norm=probe(direct, tol).norm)
     if negative_root is not None and scale.norm > 0:
         shift = 2 * abs(negative_root) + _LEAST_SHIFT * scale.norm
         omega, scale = omega.shifted(shift), scale._replace(noise=scale.noise * (1 + shift / scale.norm))
     pencil = Pencil.of(omega, scale, ordering, problem._symplectic)
-    pencil = replace(pencil, shift=shift, balance=balance, paired=problem._general, advice=advice)
+    pencil = replace(
+        pencil, shift=shift, shiftable=tamm_dancoff, balance=balance, paired=problem._general, advice=advice
+    )
     if definite or scale.norm == 0:
         check_diagonal(pencil)
     return pencil

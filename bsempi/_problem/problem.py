@@ -30,8 +30,8 @@ from .matrices import MatrixOptions
 class Problem(Closable):
     """A Bethe–Salpeter Hamiltonian H = [[A, B], [−B̄, −Ā]] whose Ω = [[A, B], [B̄, Ā]] is positive definite.
 
-    Make one with a `from_…` method, on all ranks at once. Stored matrices are copied into a real form that is at least
-    twice as fast, so later changes to them are not seen. PETSc shell matrices, functions, and matrices given with
+    Make one with a `from_…` method, on all ranks at once. Stored matrices are copied into the form that is fastest,
+    so later changes to them are not seen. PETSc shell matrices, functions, and matrices given with
     `copy=False` are called as they are. Nothing that you pass is changed. `close()`, or the end of a `with` block,
     frees the copy, and results stay usable after that.
 
@@ -45,7 +45,8 @@ class Problem(Closable):
     comm : MPI or PETSc communicator, optional
         The ranks that share the problem, where no PETSc Mat says so. The default is PETSc's world.
     copy : bool
-        With False the matrix is never copied, gathered or factored, unless you name a method that needs it.
+        With False the matrix is never copied, gathered or factored, unless you name a method that needs it. A dense A
+        without B is then solved nearly as fast as a copy.
     repair : bool
         Asymmetry up to 1e-4 of the largest entry is always averaged away. With True, so is noise up to 1e-2, and an
         empty triangle is filled from the other one.
@@ -66,10 +67,12 @@ class Problem(Closable):
     """
 
     def __init__(
-        self, operator: Operator, ordering: Ordering, *, notes: list[str] | None = None, symplectic: bool = False
+        self, operator: Operator, ordering: Any = None, *, notes: list[str] | None = None, symplectic: bool = False
     ) -> None:
+        if not isinstance(operator, Operator):
+            raise InputError("make a problem from its matrices with Problem.from_blocks(A, B), or another from_ method")
         self._held: Operator | None = operator
-        self._ordering = ordering
+        self._ordering: Ordering = ordering
         operator.comm.open_for(operator)  # which lasts as long as the problem or its `omega`
         self._notes, self._symplectic, self._repaired = notes or [], symplectic, False
         self._general = operator.space.n != ordering.sites.size
@@ -83,8 +86,8 @@ class Problem(Closable):
 
         Parameters
         ----------
-        A, B : PETSc Mat of any type, NumPy array or SciPy sparse matrix
-            A is Hermitian and B is symmetric, both of order n. NumPy and SciPy matrices are whole on every rank.
+        A, B : PETSc Mat in host memory, NumPy array, SciPy sparse matrix or LinearOperator
+            A is Hermitian and B is symmetric, both of order n. NumPy's and SciPy's are whole on every rank.
             Without B the problem is Tamm–Dancoff.
 
         Examples
@@ -95,6 +98,25 @@ class Problem(Closable):
         """
         options = MatrixOptions(StructureCheck(validation.communicator(comm, A=A, B=B), repair), copy, diagonal)
         return build(options, matrices.blocks, A, B)
+
+    @classmethod
+    def from_local_rows(cls, A_rows: Any, B_rows: Any = None, *, comm: Any = None, repair: bool = False) -> Problem:
+        """Make the problem from each rank's own rows of A and B. See `Problem` for the keywords and the errors.
+
+        Parameters
+        ----------
+        A_rows, B_rows : NumPy array or SciPy sparse matrix
+            This rank's rows, with all n columns. Those of rank 0 come first, and a rank may have none.
+
+        Examples
+        --------
+        >>> import numpy as np, bsempi
+        >>> from mpi4py import MPI
+        >>> rows = np.array_split(np.diag([1.0, 2.0, 3.0]), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]
+        >>> bsempi.Problem.from_local_rows(rows, comm=MPI.COMM_WORLD).n
+        3
+        """
+        return build(MatrixOptions(StructureCheck(Communicator(comm), repair)), matrices.local_blocks, A_rows, B_rows)
 
     @classmethod
     def from_omega(
@@ -302,11 +324,11 @@ class Problem(Closable):
     @property
     def _space(self) -> Space:
         """The space of the user's vectors."""
-        space = self._operator.space
+        space = self._operator.space.full
         return Space(self._ordering.sites, space.split) if self._general else space
 
     def _for_operator(self, block: Block) -> Block:
-        return to_paired(block, self._operator.space) if self._general else block
+        return to_paired(block, self._operator.space.full) if self._general else block
 
     def _for_user(self, block: Block) -> Block:
         return to_given(block, self._space) if self._general else block

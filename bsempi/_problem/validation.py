@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,17 @@ from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.runtime import PETSc, require_complex_build
 
+_DEVICES = ("cuda", "cusparse", "hip", "kokkos", "viennacl")
+
 
 def is_mat(thing: Any) -> bool:
     return isinstance(thing, PETSc.Mat)
+
+
+def is_linear_operator(thing: Any) -> bool:
+    """SciPy's. Where its module has not been imported, there is none."""
+    module = sys.modules.get("scipy.sparse.linalg")
+    return module is not None and isinstance(thing, module.LinearOperator)
 
 
 def communicator(given: Any, **matrices: Any) -> Communicator:
@@ -41,8 +51,19 @@ def communicator(given: Any, **matrices: Any) -> Communicator:
 def layout_of(comm: Communicator, mat: Any, name: str, *, even: bool = False) -> Layout:
     if not mat.getType() or min(mat.getSize()) < 0 or (row_sources.is_stored(mat) and not mat.isAssembled()):
         raise InputError(f"{name} is not assembled; call {name}.assemble() first")
+    require_host_memory(mat, name)
     Rows(name, mat.getSize(), False, False, print).require_square(even=even)
     return Layout(comm, np.diff(mat.getOwnershipRanges()))
+
+
+def require_host_memory(thing: Any, name: str) -> None:
+    """Our blocks are in host memory, and PETSc would not copy a device's results there."""
+    types = [thing.getType(), *([thing.getVecType()] if is_mat(thing) and hasattr(thing, "getVecType") else [])]
+    if found := [kind for kind in types if kind and any(device in kind for device in _DEVICES)]:
+        raise InputError(f"{name} has the PETSc type {found[0]}, which lives on a device. bsempi needs host memory")
+    if is_mat(thing) and thing.getType() == "nest":
+        for block in filter(None, (thing.getNestSubMatrix(*at) for at in np.ndindex(thing.getNestSize()))):
+            require_host_memory(block, name)
 
 
 def whole_matrix(comm: Communicator, matrix: Any, name: str, *, even: bool = False) -> Rows:
@@ -50,9 +71,15 @@ def whole_matrix(comm: Communicator, matrix: Any, name: str, *, even: bool = Fal
     if isinstance(matrix, Rows):
         matrix.require_square(even=even)
         return matrix
+    if is_linear_operator(matrix):
+        require_same(comm, matrix.shape, f"the shape of {name}")
+        (header := Rows(name, matrix.shape, False, False)).require_square(even=even)
+        return header
     with comm.together():
         rows = row_sources.from_array(matrix, name)
         n = rows.require_square(even=even)
+        if comm.size == 1:
+            return rows
         sample = np.concatenate([rows.read_dense(at, at + 1) for at in (0, n // 2, n - 1)])
     require_same(comm, rows.shape, f"the shape of {name}")
     require_same(comm, "sparse" if rows.is_sparse else "dense", f"the storage of {name}")
@@ -70,6 +97,7 @@ def local_columns(value: Any, layout: Layout, name: str, other: str) -> Array:
     comm = layout.comm
     if isinstance(value, (PETSc.Mat, PETSc.Vec)):
         require_comm(comm, value, name, other)
+        require_host_memory(value, name)
         require_layout(value.getOwnershipRanges(), layout, f"the rows of {name}", f"those of {other}")
         if is_mat(value) and not row_sources.is_stored(value):
             raise InputError(f"{name} must be a dense Mat, not one of type {value.getType()}")
@@ -91,6 +119,34 @@ def local_columns(value: Any, layout: Layout, name: str, other: str) -> Array:
             f"{name} has {lengths[0] if len(set(lengths)) == 1 else lengths} rows, but {other} has {layout.size}"
         )
     return np.array(array.T, complex if comm.any(dtype is complex) else float, order="C")
+
+
+def dipole_columns(dipoles: Any, sites: Layout) -> Array:
+    columns = local_columns(dipoles, sites, "dipoles", "A")
+    if not 1 <= len(columns) <= 3:
+        raise InputError(f"dipoles must have n rows and 1 to 3 columns, not {len(columns)} columns")
+    return columns
+
+
+def own_rows(comm: Communicator, given: dict[str, Any]) -> tuple[Layout, dict[str, Rows]]:
+    """Matrices of which each rank has given its own rows."""
+    with comm.together():
+        parts = {name: row_sources.from_array(matrix, name) for name, matrix in given.items()}
+        if odd := [part for part in parts.values() if len(part.shape) != 2]:
+            raise InputError(f"{odd[0].name} must be a matrix, even if it has no rows, but has shape {odd[0].shape}")
+    require_same(comm, list(parts), "the blocks that are given")
+    shapes = {name: comm.collect(part.shape) for name, part in parts.items()}
+    sites = Layout(comm, [rows for rows, _ in next(iter(shapes.values()))])
+    if not sites.size or any(found != [(rows, sites.size) for rows in sites.counts] for found in shapes.values()):
+        found = "; ".join(f"{name}: {found}" for name, found in shapes.items())
+        raise InputError(f"the ranks' rows must add up to square matrices, split alike, but their shapes are {found}")
+    sources = {}
+    for name, part in parts.items():
+        is_sparse, is_complex = comm.any(part.is_sparse), comm.any(part.is_complex)
+        local = sparse.csr_matrix(given[name]) if is_sparse else np.asarray(given[name])
+        rows = row_sources.from_local(local, sites, name)
+        sources[name] = replace(rows, is_complex=is_complex, by_columns=False)
+    return sites, sources
 
 
 def space_of(sites: Layout, real: bool, name: str) -> Space:

@@ -55,4 +55,4 @@ def _from_result(space: Space, result: Solution, name: str) -> Block:
     if (theirs.sites.counts != sites.counts).any():
         move = Permutation(theirs.sites, np.arange(sites.start, sites.stop))
         return space.from_any_halves(*map(move.fetch, block.halves()))
-    return Block(space, block.local.copy()) if theirs.split == space.split else space.from_any_halves(*block.halves())
+    return space.block(block.local.copy()) if theirs.form is space.form else space.from_any_halves(*block.halves())

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import html
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +17,8 @@ from .._methods.request import Reason
 from .._methods.run import Iteration
 from .._parallel.lifetime import Closable
 from .vectors import Vectors
+
+_SHOWN = 40  # rows of a notebook's table
 
 
 @dataclass(eq=False)
@@ -49,6 +54,24 @@ class Solution(Closable):
             raise InputError("this result is closed, and its vectors are freed; gather them before closing it")
         return self._held
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to an HDF5 file, which `load_result` reads. Call it on all ranks.
+
+        A file of that name is replaced once the new one is whole. In a folder, the file is called result.h5.
+        """
+        from .saving import save  # it loads h5py, which a compiled host must be spared
+
+        save(self, Path(path))
+
+    def _repr_html_(self) -> str:
+        """A notebook shows this table."""
+        pairs = enumerate(zip(self.eigenvalues, self.residuals, strict=True), start=1)
+        rows = [f"<tr><td>{j}</td><td>{value:.15g}</td><td>{residual:.1e}</td></tr>" for j, (value, residual) in pairs]
+        if len(rows) > _SHOWN:
+            rows[_SHOWN // 2 : -_SHOWN // 2] = ["<tr><td>…</td><td></td><td></td></tr>"]
+        head = "<tr><th></th><th>eigenvalue</th><th>residual</th></tr>"
+        return f"<table>{head}{''.join(rows)}</table><p>{html.escape(self.message)}</p>"
+
     def _release(self) -> Any:
         held, self._held = self._held, None
         for name in self._MATS:
@@ -71,7 +94,8 @@ class Result(Solution):
     eigenvalues : ndarray
         The eigenvalues, in ascending order.
     residuals : ndarray
-        The residual of each pair, from a fresh product, by the criterion that was asked for.
+        The residual of each pair, by the criterion that was asked for. Fresh products with Ω have measured or
+        confirmed it.
     converged : bool
         Every residual meets the tolerance, and the checks for a missed root have found none.
     reason : Reason

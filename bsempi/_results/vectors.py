@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .._blocks.block import Block
@@ -41,11 +43,14 @@ class Vectors:
         """X and Y, each of shape (pairs, local sites)."""
         return self._block[pairs].halves() if self._halves is None else (self._halves[0, pairs], self._halves[1, pairs])
 
-    def halves_for_mats(self) -> Array:
+    def halves_for_mats(self) -> Iterable[Array]:
         """Both, in PETSc's scalars. Large ones take over the block's memory."""
         space, block, count = self.space, self._block, len(self._block)
-        dtype = np.dtype(float if space.split else complex)
-        if dtype == PETSc.ScalarType and 2 * count * space.n * dtype.itemsize >= _SHARED_FROM:
+        dtype = np.dtype(space.scalar)
+        shared = dtype == PETSc.ScalarType and count * space.n * space.pair_bytes >= _SHARED_FROM
+        if space.hermitian:
+            return (X := block.columns.astype(PETSc.ScalarType, copy=not shared)), np.zeros(X.shape, X.dtype)
+        if shared:
             columns = block.local.reshape(2 * count, space.rows.local).view(dtype)
             for j in range(count):
                 columns[2 * j : 2 * j + 2] = np.concatenate(block[j : j + 1].halves())

@@ -151,7 +151,7 @@ def check(problem: Problem, values: Any, Z: Block, given: dict[str, Any], known:
         )
         if known is None or not len(known.deflated):
             return pencil
-        D, errors = pencil.from_user(Block(Z.space, known.deflated.local)), np.array([known.deflated_error])
+        D, errors = pencil.from_user(known.deflated), np.array([known.deflated_error])
         return pencil.deflating(D, (known.deflated_values + pencil.shift, errors, errors))
 
     def judge(pencil: Pencil, root: float | None) -> Verification:
@@ -168,14 +168,13 @@ def _judged(problem: Problem, pencil: Pencil, options: Options, given: Block, va
     R, OZ = space.empty(len(Z)), pencil.omega.apply(Z) if len(Z) else Z
     R.assign_residuals(Z, OZ, theta)
     squares, lengths, K = pencil.comm.sum(R.dots(R), Z.dots(Z), Z.skew_gram(Z))
+    squares = squares + _squares_of_y(pencil, given, theta)
     lengths = np.maximum(lengths, np.finfo(float).tiny)
     residuals = Residuals.from_squares(theta, squares, lengths, pencil.scale)
     reported = Tolerance(pencil, request).reported(residuals)
     if pencil.balance is not None and len(Z):
         reported = np.minimum(reported, _unbalanced_residuals(problem, pencil, request, given, values))
-    loss = float(
-        np.abs(K - stacks.unit_skew(len(Z), space.sector_count)).max(initial=0.0) / lengths.max(initial=1e-300)
-    )
+    loss = float(np.abs(K - stacks.unit_skew(len(Z), space.form)).max(initial=0.0) / lengths.max(initial=1e-300))
 
     small_shell = options.above is not None and space.n <= _LARGEST_FORMED
     provable = (pencil.omega.kind != "shell" or small_shell) and pencil.direct.fits(shifted=True)
@@ -194,6 +193,15 @@ def _judged(problem: Problem, pencil: Pencil, options: Options, given: Block, va
         faults.append(f"the vectors are not C_n-orthonormal (off by {loss:.1e})")
     passed, findings = complete and not faults, [*(faults or [f"residuals are at most {worst:.1e}"]), finding]
     return Verification(passed, reported, loss, bounds, complete, proof, verdict(passed, *findings))
+
+
+def _squares_of_y(pencil: Pencil, given: Block, theta: Array) -> Array | float:
+    """Without B the pencil has no Y, and any that is given adds (Ā + θ)Y to the residual."""
+    if not pencil.space.hermitian or not pencil.comm.any((Y := given.halves()[1]).any()):
+        return 0.0
+    R = pencil.omega.apply(turned := pencil.space.from_resonant(Y.conj()))
+    R.assign_residuals(turned, R, -theta)
+    return pencil.comm.sum(R.dots(R))[0]
 
 
 def _outside(pencil: Pencil, request: Request, theta: Array, bounds: Array) -> Completeness | None:

@@ -18,7 +18,6 @@ from .._methods.tolerance import Tolerance
 from .._parallel.communicator import Communicator
 from .._parallel.profile import Profile
 from .._pencil.pencil import Pencil
-from .._pencil.residuals import evaluate
 from .._problem.problem import Problem
 from .._results import messages
 from .._results.given_vectors import to_block
@@ -32,7 +31,7 @@ from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options, flag
 from .setup import model_for, options_in_force, pencil_for, starting_block
 
-_ROUNDING_OF_Y = 0.01  # of the least residual
+_NO_Y = 1e-10  # of the largest entry of X: a Y this small is rounding
 _ALWAYS_COUNTED = "operator_applications operator_vectors reductions refreshes rank_disagreements flops"
 
 
@@ -58,8 +57,6 @@ def call(
             options, model = options_in_force(problem, options, len(D))
         with nullcontext() if model is None else model._operator.comm.working():
             pencil, run, found = _find(problem, options, start, problem._for_operator(D), model, observer, resume or [])
-        if options.tamm_dancoff:
-            _drop_y(pencil, found)
     result = _result(problem, pencil, options, run, found, profile)
     if model is not None:
         result.options["preconditioner"] = "model"
@@ -92,7 +89,7 @@ def _find(
             profile.steps.clear()
             run = _run_for(pencil, options, observer, resume, root)
             cheaper = model_for(pencil, model, options) if model else None
-            request = options.request(start and pencil.from_user(start), cheaper)
+            request = options.request(start and pencil.from_user(start), cheaper, watched=observer is not None)
             if flag(options.options_prefix, "view"):
                 _show_plan(pencil, request)
         found = corrected(pencil, request, find(pencil, request, run))
@@ -123,8 +120,18 @@ def _run_for(
     def observe(run: Run, record: Iteration | None, snapshot: Snapshot | None) -> str | None:
         return observer and observer(run, record, snapshot and (lambda: converted(snapshot(), pencil.to_user)))
 
-    checkpoint = converted(resume.pop(), pencil.from_user) if resume else None
+    checkpoint = converted(_usable(pencil, resume.pop()), pencil.from_user) if resume else None
     return Run(options.max_iterations, observe, checkpoint, pencil.comm.profile.steps)
+
+
+def _usable(pencil: Pencil, checkpoint: Checkpoint) -> Checkpoint:
+    """Earlier releases solved without B on both halves, and their bases may have a Y. The Ritz vectors do not."""
+    if not pencil.space.hermitian:
+        return checkpoint
+    X, Y = (pencil.comm.max(np.abs(half).max(initial=0.0)) for half in checkpoint.basis.halves())
+    if Y <= _NO_Y * X:
+        return checkpoint
+    return replace(Checkpoint.restart(checkpoint.vectors), history=checkpoint.history)
 
 
 def _with_monitors(comm: Communicator, observer: Observer | None, monitor: Any, printing: bool) -> Observer | None:
@@ -148,18 +155,6 @@ def _with_monitors(comm: Communicator, observer: Observer | None, monitor: Any, 
     return observe if monitored or printing or observer else None
 
 
-def _drop_y(pencil: Pencil, found: Eigenpairs) -> None:
-    """Without B, whatever is in Y is error. Where it is more than rounding, the residuals change with it."""
-    dropped = np.zeros(len(found.Z))
-    for j in range(len(found.Z)):
-        pair = found.Z[j : j + 1]
-        dropped[j] = np.square(np.abs(pair.halves()[1])).sum()
-        pair.assign(pair.resonant())
-    if len(dropped) and pencil.comm.sum(dropped)[0].max() > (_ROUNDING_OF_Y * found.residuals.normalized.min()) ** 2:
-        found.residuals = evaluate(pencil, found.Z)
-        found.Z = found.Z.resonant()
-
-
 def _result(
     problem: Problem, pencil: Pencil, options: Options, run: Run, found: Eigenpairs, profile: Profile
 ) -> Solution:
@@ -169,8 +164,9 @@ def _result(
     vectors = Vectors(problem._for_user(pencil.to_user(found.Z)), problem._ordering, *deflated)
     vectors.sort(order)
     # An interrupted run has not had its chance to find a root that the start passed over.
-    converged = tolerance.met(residuals) and found.complete
-    reason = tolerance.verdict(residuals) if converged or found.reason is Reason.CONVERGED else found.reason
+    verdict = tolerance.verdict(residuals)
+    converged = verdict is Reason.CONVERGED and found.complete
+    reason = verdict if converged or found.reason is Reason.CONVERGED else found.reason
     reported = tolerance.reported(residuals)
     worst = float(reported.max(initial=0.0))
     if converged and tolerance.floor and worst > options.tol:

@@ -84,10 +84,12 @@ def model_for(pencil: Pencil, model: Problem, options: Options) -> Pencil | None
             "the preconditioner must be a problem of the same kind: both for solve, or both for williamson"
         )
     if theirs.split != space.split:
-        model = Problem(in_space(model._operator, space), model._ordering, symplectic=model._symplectic)
+        model = Problem(in_space(model._operator, space.full), model._ordering, symplectic=model._symplectic)
+    elif theirs.hermitian and not space.hermitian:
+        model = Problem(model._operator.with_y(), model._ordering)
     try:
         return pencil_of(
-            model, options.tol, options.tamm_dancoff, balance=pencil.balance, negative_root=pencil.shift / 2 or None
+            model, options.tol, space.hermitian, balance=pencil.balance, negative_root=pencil.shift / 2 or None
         )
     except NotDefiniteError:
         return None
@@ -98,7 +100,7 @@ def _deflating(pencil: Pencil, D: Block) -> Pencil:
     signs = pencil.comm.sum(D.signed_dots(D))[0]
     if (signs > 0).all():
         D.local /= np.sqrt(signs)[:, None, None]
-    loss = np.abs(pencil.comm.sum(D.skew_gram(D))[0] - stacks.unit_skew(len(D), D.space.sector_count)).max()
+    loss = np.abs(pencil.comm.sum(D.skew_gram(D))[0] - stacks.unit_skew(len(D), D.space.form)).max()
     if not (signs > 0).all() or loss > _NOT_EIGENVECTORS:
         raise InputError(
             "deflate must hold eigenvectors of positive eigenvalues with XᴴX − YᴴY diagonal, as a result does"

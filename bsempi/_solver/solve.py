@@ -171,7 +171,7 @@ def williamson(
 
     Parameters
     ----------
-    M : PETSc Mat of any type, NumPy array, SciPy sparse matrix, or a symplectic problem from `models`
+    M : PETSc Mat in host memory, NumPy array, SciPy sparse matrix, or a symplectic problem from `models`
         It is real, symmetric and positive definite, of order 2n. NumPy and SciPy matrices are whole on every rank.
     nev : int, optional
         The number of eigenvalues. Give either this or `up_to`.

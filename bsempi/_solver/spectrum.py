@@ -126,7 +126,7 @@ def spectrum(
         raise InputError("spectrum takes a Bethe–Salpeter Problem, such as Problem.from_blocks(A, B)")
     comm = problem._operator.comm
     with comm.together():
-        grid = _grid(energies)
+        grid = real_grid(energies)
         curve = Curve(
             None if broadening is None else positive(broadening, "broadening"),
             choice(shape, SHAPES, "shape"),
@@ -139,9 +139,7 @@ def spectrum(
     require_same(comm, (curve, grid.min(), grid.max(), bool(tamm_dancoff)), "the settings of the spectrum")
     comm.profile = Profile(comm.size)
     with comm.working():
-        columns = validation.local_columns(dipoles, problem._space.sites, "dipoles", "A")
-        if not 1 <= len(columns) <= 3:
-            raise InputError(f"dipoles must have n rows and 1 to 3 columns, not {len(columns)} columns")
+        columns = validation.dipole_columns(dipoles, problem._space.sites)
         pencil, curve = prepared(problem, curve, bool(tamm_dancoff))
         lines = converge(pencil, Recurrence(pencil, columns), curve, lambda error: None)
     width = curve.width_for(lines.energies)
@@ -172,7 +170,7 @@ def message(lines: Lines, curve: Curve) -> str:
     return f"the whole spectrum was stopped by {lines.ending}: {error}, and the tolerance {curve.tol:.1e}{left_out}"
 
 
-def _grid(energies: Any) -> Array:
+def real_grid(energies: Any) -> Array:
     grid = np.array(energies)
     if grid.dtype.kind not in "iuf" or not grid.size or not np.isfinite(grid).all():
         raise InputError("energies must be an array of real, finite numbers")

@@ -8,18 +8,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from .._kernels import resonant, stacks
 from .._methods.request import Eigenpairs, Request, Solver
 from .._methods.run import Run
 from .._methods.tolerance import Tolerance, guard_for
 from .._pencil.pencil import Pencil
+from .._pencil.perturbation import corrected_along
 from .._pencil.residuals import evaluate
 
 _HARMLESS = 0.03  # of the residual that guards against hidden roots
 _MARGIN = 0.5  # of the tolerance, which leaves the rest to the errors of the deflated vectors
-_LARGEST_CORRECTION = 1e-3  # a larger one would be between copies of a level, which need none
 
 
 def despite_rough_deflation(solver: Solver) -> Solver:
@@ -49,15 +46,8 @@ def corrected(pencil: Pencil, request: Request, found: Eigenpairs) -> Eigenpairs
 
     The pairs are then orthogonal to the exact eigenvectors that the deflated ones stand for, and no longer to those.
     """
-    D, Z, theta = pencil.deflated, found.Z, found.residuals.theta
-    if not (len(D) and found.stalled):
+    if not (len(pencil.deflated) and found.stalled):
         return found
-    R = pencil.omega.apply(Z)
-    R.assign_residuals(Z, R, theta)
-    x, y = resonant.halves(stacks.skew_solve(pencil.comm.sum(D.skew_gram(R.signature()))[0]))
-    gaps, sums = pencil.deflated_values[:, None] - theta, pencil.deflated_values[:, None] + theta
-    x = np.divide(x, gaps, out=np.zeros_like(x), where=np.abs(x) < _LARGEST_CORRECTION * np.abs(gaps))
-    Z = Z.copy()
-    Z.subtract(D, resonant.from_halves(x, -y / sums, pencil.space.sector_count))
+    Z = corrected_along(pencil, pencil.deflated, pencil.deflated_values, found.Z, found.residuals.theta)
     better = judged_anew(pencil, request, replace(found, Z=Z))
     return better if Tolerance(pencil, request).met(better.residuals) else found

@@ -20,6 +20,7 @@ from .model import with_model
 from .momentum import of_one_momentum
 from .plan import Plan, Route, plan
 from .ranges import up_to_an_energy
+from .warm_start import with_start_weighed
 from .windows import in_windows
 
 
@@ -68,5 +69,6 @@ def solver_for(chosen: Plan, failed: frozenset[Enum]) -> Solver:
         case Route.FROM_BELOW:
             return with_model(find, from_below(find, chosen.below, chosen.most_below), further=chosen.below)
     if chosen.window is None:
-        return with_model(find, with_no_root_missed(chosen.method, in_one_block(chosen.method, chosen.block_size)))
+        solver = with_no_root_missed(chosen.method, in_one_block(chosen.method, chosen.block_size))
+        return with_model(find, solver if chosen.method == "dense" else with_start_weighed(solver))
     return with_model(find, in_windows(chosen.method, chosen.window))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import Enum
 from functools import cache
 
-from .._direct.eigenvectors import Size
+from .._direct.dense_cost import Size
 from .._kernels.stacks import EPS
 from .._parallel.machine import NEGLIGIBLE
 from .._pencil.pencil import Pencil
@@ -49,13 +49,19 @@ class Facts:
     distributed_factors: bool = False
     exact: bool = True
     """Factors and copies would be those of Ω itself, and not of an approximation."""
+    has_elpa: Callable[[], bool] = bool
     seen_below: int = 0
     """The states below the energy that a solve has already met."""
     failed: frozenset[Enum] = frozenset()
     """The routes that have turned out not to apply."""
 
-    def dense_size(self, k: int) -> Size:
-        return Size(self.n, self.real, self.coupled, k, self.deflated)
+    def dense_size(self, k: int, tol: float = 0.0) -> Size:
+        return Size(self.n, self.real, self.coupled, k, self.deflated, self.ranks, self.has_elpa, tol)
+
+    @property
+    def shared_factors(self) -> bool:
+        """Whether a Cholesky factor is shared among the ranks."""
+        return self.distributed_factors if self.storage == "sparse" else self.ranks > 1 and self.has_elpa()
 
     def fits_in_memory(self, size: float) -> bool:
         return size < NEGLIGIBLE or size < self.spare_memory()
@@ -71,7 +77,7 @@ class Facts:
     @property
     def pair_bytes(self) -> float:
         """The memory of one eigenvector with its partner, for each site."""
-        return 16.0 if self.real else 32.0
+        return (8.0 if self.real else 16.0) * (1 + self.coupled)
 
 
 def facts_of(pencil: Pencil) -> Facts:
@@ -103,4 +109,5 @@ def facts_of(pencil: Pencil) -> Facts:
         len(pencil.deflated),
         direct.distributed,
         pencil.approximation is omega,
+        lambda: bool(direct.elpa),
     )

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._direct import all_states
-from .._direct.eigenvectors import USED
+from .._direct.dense_cost import USED, Size
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
 from .._methods.lanczos import basis_size
 from .._methods.request import Request
@@ -17,7 +16,7 @@ from .._preconditioners.automatic import flops_of_iteration
 from .._preconditioners.core import core_size
 from .facts import Facts
 from .momentum import first_count
-from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest_block, plan
+from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest_block, plan, range_memory
 
 _BLOCKS = 7.5  # [Z, P, W], their products, the best iterate and temporaries
 _SMALL_MATRICES, _CORE_MATRICES = 8, 4  # that their decompositions hold at once
@@ -50,11 +49,11 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 facts = replace(facts, general=False, seen_below=2 * facts.states_below(request.above or 0.0))
                 request = request.for_count(min(facts.remaining, first_count(request.count)))
             case Route.FROM_BELOW:
-                found.steps.append("find the states below the energy too, on a copy of Ω that is made definite")
-                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage != "shell")
+                found.steps.append("find the states below the energy too, with Ω made definite")
+                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage == "sparse")
                 request = replace(request.for_count(min(facts.remaining, request.count + chosen.below + 1)), above=None)
             case Route.DIRECT:
-                _diagonalized(found, facts, USED * all_states.memory(facts.n // (1 + facts.general), facts.real))
+                _diagonalized(found, facts, None if facts.general else facts.dense_size(facts.n))
                 return found
             case Route.INTERIOR:
                 _interior(found, facts, request)
@@ -64,10 +63,13 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 return found
 
 
-def _diagonalized(found: Forecast, facts: Facts, memory: float) -> None:
-    facts = _formed(found, facts)
-    found.steps.append("gather Ω on rank 0, and diagonalize it there" if facts.ranks > 1 else "diagonalize Ω")
-    found.memory["dense_method"] = memory + 8 * facts.entries * (facts.ranks > 1)
+def _diagonalized(found: Forecast, facts: Facts, size: Size | None) -> None:
+    """A general problem has no `size`, because it is always refined on rank 0."""
+    facts, gathered = _formed(found, facts), facts.ranks > 1 and not (size and size.by_elpa)
+    step = "diagonalize Ω with ELPA" + " on all ranks together" * (facts.ranks > 1) if size and size.by_elpa else ""
+    found.steps.append(step or ("gather Ω on rank 0, and diagonalize it there" if gathered else "diagonalize Ω"))
+    memory = size.usual_memory if size else USED * range_memory(facts)
+    found.memory["dense_method"] = memory + 8 * facts.entries * gathered
 
 
 def _interior(found: Forecast, facts: Facts, request: Request) -> None:
@@ -91,7 +93,7 @@ def _formed(found: Forecast, facts: Facts) -> Facts:
 def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> None:
     k = found.block_size = min(facts.remaining, chosen.block_size)
     if chosen.method == "dense" or (k > largest_block(facts.remaining) and facts.copyable):
-        return _diagonalized(found, facts, facts.dense_size(k).usual_memory)
+        return _diagonalized(found, facts, facts.dense_size(k))
     named = isinstance(request.preconditioner, str) and request.preconditioner in _FACTORS
     if (
         chosen.method == "lanczos"
@@ -101,18 +103,22 @@ def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> No
         facts = _formed(found, facts)
         _factor(found, facts, shifted=request.preconditioner == "shifted-factor")
     elif request.automatic_preconditioner and facts.storage != "sparse":
-        flops = flops_of_iteration(facts.entries, facts.n, facts.real, k) * (facts.storage == "dense") / facts.ranks
+        flops = (
+            flops_of_iteration(facts.entries, facts.n, facts.real, k, facts.coupled)
+            * (facts.storage == "dense")
+            / facts.ranks
+        )
         size = core_size(facts.n, facts.real, k, max(k, request.count), flops) * (
             facts.copyable or facts.storage == "dense"
         )
-        found.memory["preconditioner"] = facts.pair_bytes / 4 * _CORE_MATRICES * size**2
+        found.memory["preconditioner"] = (4 if facts.real else 8) * _CORE_MATRICES * size**2
     windows = f", in windows of up to {chosen.window} pairs" if chosen.window else ""
     found.steps.append(f"iterate by {chosen.method} with a block of {k} pairs{windows}")
     basis = {"gd": wanted_capacity(k), "lanczos": basis_size(k)}.get(chosen.method, 3 * k)
     blocks = {"gd": 2 * basis + 2 * k, "lanczos": basis + 3 * k}.get(chosen.method, _BLOCKS * k)
     _iterating(found, facts, k, basis, blocks + request.count * bool(chosen.window))
     if facts.storage == "dense" and chosen.method in ("adaptive", "omega-ihl"):
-        found.memory["single_precision_copy"] = copy_bytes(facts.entries) / facts.ranks
+        found.memory["single_precision_copy"] = copy_bytes(facts.entries, facts.coupled) / facts.ranks
 
 
 def _iterating(found: Forecast, facts: Facts, k: int, basis: int, pairs: float) -> None:
@@ -126,5 +132,5 @@ def _iterating(found: Forecast, facts: Facts, k: int, basis: int, pairs: float) 
 
 def _factor(found: Forecast, facts: Facts, *, shifted: bool) -> None:
     where = "factor Ω" if facts.ranks == 1 else "gather Ω on every rank, and factor it there"
-    found.steps.append("factor Ω on all ranks together" if facts.distributed_factors else where)
+    found.steps.append("factor Ω on all ranks together" if facts.shared_factors else where)
     found.memory["factor"] = facts.factor_bytes(shifted)

@@ -131,7 +131,8 @@ class _Climb:
                 return self._solve(self._stiffened, count, _SURVEY_TOLERANCE, start, guard=True, until=until)
             except NotDefiniteError as error:
                 curvature = min(error.curvature or 0.0, 0.0) - self._delta
-                if -curvature > max(self._energy, 2 * self._delta) or self._delta > self._pencil.scale.norm:
+                unstable = -curvature > max(self._energy, 2 * self._delta) or self._delta > self._pencil.scale.norm
+                if unstable or self._pencil.shiftable:
                     self._refuse(-curvature, error.direction, curvature)
                 self._stiffen(-4 * curvature)
 

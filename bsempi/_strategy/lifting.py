@@ -12,7 +12,7 @@ from scipy import linalg
 
 from .._blocks.block import Block
 from .._blocks.orthogonalization import by_svqb
-from .._kernels.stacks import Array, Stack
+from .._kernels.stacks import HERMITIAN, Array, Stack, form_of, real_if_it_is
 from .._operators.operator import Operator
 
 
@@ -34,6 +34,8 @@ class Lifted(Operator):
 
 def softness(Z: Block, OZ: Block, theta: Array) -> Array:
     """For pairs of a stiffened Ω with the eigenvalues θ: the share of their least curvature that Ω itself lacks."""
+    if Z.space.hermitian:
+        return 1 - Z.space.comm.sum(Z.dots(OZ))[0] / theta
     sums = Z.space.comm.sum(np.einsum("jar,jbr->jab", Z.local, OZ.local))[0]
     sums = sums * np.eye(2) if Z.space.split else (sums + sums.swapaxes(1, 2)) / 2
     return 1 - np.linalg.eigvalsh(sums)[:, 0] / theta
@@ -44,6 +46,9 @@ def frequencies(G: Stack, K: Stack, energy: float) -> tuple[float, Stack]:
 
     Instabilities are imaginary frequencies, and real ones of negative energy.
     """
+    if form_of(G) is HERMITIAN:
+        values, vectors = linalg.eigh(real_if_it_is(G[0]), real_if_it_is(1j * K[0]))
+        return max(0.0, -float(values[0])), vectors[None, :, values > energy].astype(complex)
     split = len(G) == 2
     G_whole = linalg.block_diag(*G)
     K_whole = np.block([[0 * K[0], K[0]], [K[1], 0 * K[1]]]) if split else K[0]

@@ -36,7 +36,9 @@ class FillsSpaceError(Exception):
 def in_one_block(method: str, k: int) -> Solver:
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         space = pencil.space
-        pencil.comm.require_memory(_BLOCKS * 16.0 * k * space.rows.local, f"a block of {k} pairs at n = {space.n}")
+        pencil.comm.require_memory(
+            _BLOCKS * k * space.pair_bytes * space.sites.local, f"a block of {k} pairs at n = {space.n}"
+        )
         if k > largest_block(pencil.remaining):
             return at_once(pencil, request, run)
         if method in VARIANTS:

@@ -42,8 +42,9 @@ def with_no_root_missed(method: str, solver: Solver) -> Solver:
         if not request.guard:
             return replace(found, complete=not found.interrupted)
         for _ in range(request.count + _SPARE_ROUNDS):
-            usable = tolerance.met(found.residuals) or found.reason is Reason.FLOOR
-            if found.complete or found.reason is Reason.STOPPED or not usable:
+            if found.complete or found.reason is Reason.STOPPED:
+                break
+            if not (found.reason is Reason.FLOOR or tolerance.met(found.residuals)):
                 break
             lowest, missed = search_below(pencil, request, run, found.Z, found.residuals)
             if run.stopped_by is not None:
@@ -64,7 +65,7 @@ def with_no_root_missed(method: str, solver: Solver) -> Solver:
 def independent_request(request: Request) -> Request:
     """For the lowest pair, from a start that owes nothing to the diagonal or to a model, which may hide a root."""
     loose = replace(request, count=1, tol=1.0, criterion="normalized", margin=1.0)  # so only resolved as any pair is
-    return replace(loose, up_to=None, block_size=None, start=None, hints=None, blind=True)
+    return replace(loose, up_to=None, block_size=None, start=None, guess=None, hints=None, blind=True)
 
 
 def lies_below(value: float, known: Residuals, pencil: Pencil) -> bool:

@@ -25,6 +25,7 @@ CHOICES = {
 }
 _NOT_REPORTED = ("options_prefix", "accept_rounding")
 _NOT_IN_A_REQUEST = ("nev", "preconditioner", "max_iterations", "tamm_dancoff")
+_STEER_ITERATIONS = ("max_iterations", "block_size", "seed", "orthogonalization")
 _TRUE, _FALSE = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 _LEAST = {"nev": 1, "max_iterations": 0, "block_size": 1, "seed": 0}
 
@@ -63,6 +64,7 @@ class Options:
         for name, choices in CHOICES.items():
             if name != "preconditioner" or not is_external(self.preconditioner):
                 value = getattr(self, name)
+                value = "adaptive" if name == "method" and str(value).strip().lower() == "lobpcg" else value
                 changes[name] = choice("none" if value is None else value, choices, name)
         changes["tol"] = DEFAULT_TOLERANCE if self.tol is None else positive(self.tol, "tol")
         changes["above"] = None if self.above is None else positive(self.above, "above")
@@ -78,10 +80,12 @@ class Options:
             raise InputError(f"block_size = {self.block_size} is less than nev = {self.nev}")
         return replace(self, tamm_dancoff=bool(self.tamm_dancoff), **changes)
 
-    def request(self, start: Block | None = None, model: Pencil | None = None) -> Request:
+    def request(self, start: Block | None = None, model: Pencil | None = None, *, watched: bool = True) -> Request:
         """What the solvers are asked for. `model` stands in for the preconditioner."""
+        steered = any(getattr(self, name) != getattr(Options, name) for name in _STEER_ITERATIONS)
         shared = {name: value for name, value in vars(self).items() if name not in _NOT_IN_A_REQUEST}
         count = self.nev or sys.maxsize  # a range has no limit
+        shared["wants_iterations"] = self.method != "auto" and (watched or steered)
         return Request(count, start=start, preconditioner=model or self.preconditioner, **shared)
 
     def plain(self) -> dict[str, Any]:

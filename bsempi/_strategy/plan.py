@@ -8,7 +8,8 @@ from enum import Enum
 
 import numpy as np
 
-from .._direct import all_states, eigenvectors
+from .._direct import all_states
+from .._direct.dense_cost import refined_flops
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, capacity
 from .._methods.lanczos import basis_size
 from .._methods.lobpcg.inner_product import VARIANTS
@@ -108,10 +109,12 @@ def _continuing(facts: Facts, request: Request, checkpoint: Checkpoint) -> Plan:
 
 def _best_method(facts: Facts, request: Request) -> str:
     count, k = request.count, request.block(facts.remaining)
-    unconstrained = request.method == "auto" or (request.automatic_preconditioner and request.start is None)
-    if facts.storage != "shell" and _dense_fits(facts, k) and unconstrained and _prefers_dense(facts, request):
+    may_drop_start = request.start is None or not request.wants_iterations
+    unconstrained = request.method == "auto" or (request.automatic_preconditioner and may_drop_start)
+    if facts.storage != "shell" and unconstrained and _prefers_dense(facts, request) and _dense_fits(facts, k):
         return "dense"
     basis = facts.pair_bytes * basis_size(min(count, _MOST_IN_ONE_BLOCK["lanczos"])) * facts.n / facts.ranks
+    unconstrained = unconstrained and (request.method == "auto" or request.start is None)
     sparse = facts.storage == "sparse" and facts.exact and unconstrained and basis < facts.spare_memory()
     if sparse and facts.needs_factor(k) and facts.factor_fits(False):
         return "lanczos"
@@ -147,17 +150,17 @@ def _dense_fits(facts: Facts, k: int) -> bool:
 
 
 def _prefers_dense(facts: Facts, request: Request) -> bool:
-    """It costs n³ on one rank, against LOBPCG's n²k on all.
+    """It costs n³, on one rank unless ELPA shares it, against LOBPCG's n²k on all.
 
-    Only `auto` takes it for a few pairs, because it has no iterations to show or to limit.
+    It has no iterations to show or to limit, so for a few pairs it is only taken where nothing asks for those.
     """
     n, k, many = facts.n, request.block(facts.n), request.count > _MOST_IN_ONE_BLOCK["adaptive"]
-    if not (many or request.method == "auto"):
+    if request.wants_iterations and not many:
         return False
     if facts.storage == "dense":
         digits = -np.log10(np.clip(request.tol, 1e-14, 1e-6))
-        each = _FLOPS_PER_PAIR[facts.real] + _FLOPS_PER_ENTRY * facts.entries / facts.ranks
-        return facts.dense_size(k).flops < (request.count + _STARTING_PAIRS) * each * digits / _DIGITS
+        each = _FLOPS_PER_PAIR[facts.real] / (2 - facts.coupled) + _FLOPS_PER_ENTRY * facts.entries / facts.ranks
+        return facts.dense_size(k, request.tol).flops < (request.count + _STARTING_PAIRS) * each * digits / _DIGITS
     if many:
         return request.count >= _SPARSE_SHARE * n * facts.ranks ** (1 / 2)
     return n <= _SPARSE_ORDER[facts.real] + _SPARSE_ORDER_PER_PAIR[facts.real] * k
@@ -172,8 +175,8 @@ def dense_in_iterations(facts: Facts, k: int) -> float:
 
 def _iteration_flops(facts: Facts, k: int) -> float:
     """On one rank, for a block of k pairs."""
-    product = flops_of_iteration(facts.entries, facts.n, facts.real, k) / facts.ranks
-    return product + eigenvectors.refined_flops(3 * k, facts.real) + _OVERHEAD_FLOPS
+    product = flops_of_iteration(facts.entries, facts.n, facts.real, k, facts.coupled) / facts.ranks
+    return product + refined_flops(3 * k, facts.real, facts.coupled) + _OVERHEAD_FLOPS
 
 
 def _forming_pays(facts: Facts, request: Request, count: int) -> bool:
@@ -249,6 +252,13 @@ def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
     return _forming_pays(facts, replace(request, preconditioner="auto"), states)
 
 
+def range_memory(facts: Facts) -> float:
+    """What the dense method needs on a rank for a range of states, or for a general problem."""
+    if not facts.general and (size := facts.dense_size(facts.n)).by_elpa:
+        return size.usual_memory
+    return all_states.memory(facts.n // (1 + facts.general), facts.real, facts.coupled)
+
+
 def _direct_is_best(facts: Facts, request: Request) -> bool:
     """Whether LAPACK finds all states sooner than an iteration finds the wanted ones, or is all that is left."""
     n = facts.n // (1 + facts.general)
@@ -256,7 +266,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return Route.DIRECT not in facts.failed
     if facts.storage == "shell" or not (request.automatic and request.automatic_preconditioner and facts.copyable):
         return False
-    if not facts.fits_in_memory(all_states.memory(n, facts.real)):
+    if not facts.fits_in_memory(range_memory(facts)):
         return False
     count = max(1, _in_range(facts, request)) * (1 + facts.general)
     if not request.above and request.up_to is None:
@@ -269,4 +279,5 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return True
     iterations = _INTERIOR_ITERATIONS * math.ceil(count / INTERIOR_WINDOW)
     iterating = iterations * _iteration_flops(facts, _INTERIOR_BASIS * interior_block(both))
-    return request.block_size is None and eigenvectors.refined_flops(n, facts.real) < iterating
+    direct = refined_flops(n, facts.real, facts.coupled) if facts.general else facts.dense_size(n).flops
+    return request.block_size is None and direct < iterating

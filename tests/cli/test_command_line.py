@@ -43,7 +43,7 @@ def test_solve_writes_what_it_prints(folder, ranks):
     )
     with (folder / "o/eigenvalues.csv").open() as table:
         assert [float(row["eigenvalue"]) for row in csv.DictReader(table)] == report["eigenvalues"]
-    assert sorted(os.listdir("o")) == ["eigenvalues.csv", "result.h5", "summary.json"]
+    assert sorted(os.listdir("o")) == ["eigenvalues.csv", "job.yaml", "result.h5", "summary.json"]
     assert cli("verify", "o", ranks=2)["proof"]
 
 

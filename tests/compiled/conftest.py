@@ -7,6 +7,13 @@ from petsc4py import PETSc
 
 from tests.support import compiled, matrices, processes
 
+_TYPES = {
+    "bse": ["-eps_bse"],
+    "hep": ["-eps_hermitian"],
+    "lrep": ["-eps_lrep"],
+    "reduced lrep": ["-eps_lrep", "-reduced"],
+}
+
 
 @pytest.fixture(scope="session")
 def build(tmp_path_factory):
@@ -31,6 +38,11 @@ class Run:
         return self.reports[-1][key]
 
     @property
+    def calm(self):
+        """Nothing was said, but for a line after each solve that was intercepted."""
+        return all(line.startswith("bsempi: found ") for line in self.stderr.splitlines())
+
+    @property
     def values(self):
         return np.array([pair[0] for pair in self["pairs"]])
 
@@ -39,16 +51,20 @@ class Run:
 def host(build, tmp_path):
     """Runs programs/host.c. `route` is "type", "intercept" or "slepc"."""
 
-    def run(A, B, form, storage="shell", *words, route="type", ranks=1, H=None, code=0, env=None):
+    def run(A, B, form, storage="shell", *words, route="type", ranks=1, H=None, code=0, env=None, cheap=False):
         H, n = matrices.hamiltonian(A, B) if H is None else H, len(A)
         shares = np.array_split(np.arange(n), ranks)
         by_rank = np.concatenate([[*share, *(n + share)] for share in shares]).astype(int)
         blocks = {"bse": [A, B], "hep": [A], "nest": [H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:]]}.get(form)
+        if "lrep" in form:
+            reduced, zero = form != "lrep", np.zeros((n, n))
+            blocks, H = ([A - B, A + B], np.block([[zero, A - B], [A + B, zero]])) if reduced else ([A, B], H)
         H = A if form == "hep" else H if form == "stacked" else H[np.ix_(by_rank, by_rank)]
         files = [compiled.save(tmp_path / f"block{at}", block) for at, block in enumerate(blocks or [H])]
         words = ["-blocks", ",".join(files), "-storage", storage, *words]
         words += [] if "-eps_largest_magnitude" in words else ["-eps_smallest_magnitude"]
-        words += {"bse": ["-eps_bse"], "hep": ["-eps_hermitian"]}.get(form, ["-eps_non_hermitian", "-eps_two_sided"])
+        words += _TYPES.get(form, ["-eps_non_hermitian", "-eps_two_sided"])
+        words += ["-slow"] if (form, storage, route, cheap) == ("hep", "shell", "intercept", False) else []
         words += ["-rows", ",".join(str(2 * len(share)) for share in shares)] if form == "by-rank" else []
         words += {"type": ["-eps_type", "bsempi"], "intercept": ["-named", "-bsempi_intercept"], "slepc": []}[route]
         words += ["-vectors", tmp_path / "vectors", *(["-dll_append", compiled.plugin()] if route != "slepc" else [])]

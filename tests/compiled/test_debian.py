@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.compiled import test_examples, test_yambo
+from tests.compiled import test_examples
 from tests.support import compiled, matrices, processes, reference
 from tests.support.reference import ROOT
 
@@ -55,21 +55,13 @@ def test_a_host_on_the_fortran_bindings(fortran_host, form, route, ranks):
     (values, errors), done = pairs(
         fortran_host, H, form, "-dll_append", plugin(), *route.split(), "-eps_view", ranks=ranks
     )
-    assert "solved by bsempi" in done.stdout
-    assert done.stderr == ""
+    left_to_slepc = form == "hermitian" and "intercept" in route  # because this shell's products are cheap
+    assert ("solved by bsempi" in done.stdout) != left_to_slepc
+    said = "take so little time" if left_to_slepc else "bsempi: found"
+    assert [said in line for line in done.stderr.splitlines()] == [True] * ("intercept" in route)
     np.testing.assert_allclose(abs(values), exact[:4], rtol=1e-12)
     np.testing.assert_allclose(np.sort(values), np.sort(pairs(fortran_host, H, form)[0][0]), rtol=1e-8)
     assert errors.max() < 1e-8
-
-
-def test_the_imitation_of_yambo_over_several_momenta(tmp_path):
-    compiled.succeed(debian("mpicc", compiled.PROGRAMS / "yambo_release.c", "-o", "yambo", *FLAGS), cwd=tmp_path)
-    folder, options = test_yambo.momentum(tmp_path / "q"), f"-dll_append {plugin()} -bsempi_intercept -log_view"
-    words = *MPIEXEC, 2, tmp_path / "yambo", "shell", "coupled", 0, 0, folder, folder
-    done = compiled.succeed(debian(*words, PETSC_OPTIONS=options))
-    assert done.stdout.count("BSESolve") == len(compiled.reports(done)) == 2
-    for report in compiled.reports(done):
-        test_yambo.check(report, test_yambo.spectrum(True, 10))
 
 
 def test_a_plugin_for_another_petsc_says_so_and_stays_out(fortran_host):

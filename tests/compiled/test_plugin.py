@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 from tests.support import compiled, hosts, matrices, processes, reference
 
@@ -56,7 +57,7 @@ def both_signs(values):
 def test_each_form(host, form, storage, route, ranks):
     run = host(A, B, form, storage, *NEV, "-eps_view", route=route, ranks=ranks)
     check(run, RESONANT[:6] if form == "hep" else both_signs(COUPLED[:3]))
-    assert run.stderr == ""
+    assert (run.calm, len(run.stderr.splitlines())) == (True, route == "intercept")
     assert "solved by bsempi" in run.stdout
     assert run["monitored"] == run["its"] > 1
     assert run["shown"] == (3 if form == "bse" else 6)
@@ -76,15 +77,17 @@ def test_the_same_answer_from_fewer_products(host, form):
         ("stacked", 0.003, "intercept"),
         ("stacked", COUPLED[0], "type"),
         ("hep", 0.5, "intercept"),
+        ("hep", 1.5, "type"),
+        ("stacked", 1.4, "intercept"),
         pytest.param("stacked", -0.9, "type", marks=sweep),
         pytest.param("hep", -3.0, "type", marks=sweep),
     ],
 )
-def test_a_target_at_or_below_the_lowest_state(host, form, target, route):
+def test_a_target(host, form, target, route):
     run = host(A, B, form, "shell", "-eps_nev", 5, "-eps_target", target, "-eps_target_real", route=route)
     values = RESONANT if form == "hep" else both_signs(COUPLED)
     check(run, values[np.argsort(abs(values - target))[:5]])
-    assert run.stderr == ""
+    assert run.calm
 
 
 def test_an_odd_nev_an_absolute_tolerance_and_options_of_ours(host):
@@ -111,26 +114,69 @@ def test_negative_values_of_a_hermitian_matrix(host):
     check(run, RESONANT[:6] - 1.05)
 
 
-def other_form():
+def other_form(lower=0.1):
     H = matrices.hamiltonian(A, B)
-    H[150:, 150:] -= 0.1 * np.eye(150)
+    H[150:, 150:] -= lower * np.eye(150)
     return H
 
 
+@pytest.mark.parametrize(("form", "storage", "lower"), [("stacked", "shell", 0.1), ("nest", "dense", 0.1)])
+def test_a_general_problem(host, form, storage, lower):
+    run = host(A, B, form, storage, *NEV, route="intercept", ranks=2, H=other_form(lower))
+    values = np.linalg.eigvals(run.H).real
+    check(run, values[np.argsort(abs(values))[:6]])
+    assert run.calm
+
+
+def test_a_defect_is_judged_by_what_it_does_to_the_eigenvalues(host):
+    run = host(A, B, "stacked", "shell", *NEV, route="intercept", H=other_form(1e-5))
+    values = np.linalg.eigvals(run.H).real
+    np.testing.assert_allclose(run.values, values[np.argsort(abs(values))[:6]], rtol=1e-8)
+    assert (run.calm, "the eigenvalues are right to about" in run.stderr) == (True, True)
+
+
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 26), reason="needs SLEPc 3.26")
+@pytest.mark.parametrize(("form", "storage", "ranks"), [("lrep", "shell", 1), ("reduced lrep", "dense", 2)])
+def test_linear_response(host, form, storage, ranks):
+    A, B = matrices.dominant(150, real=True)
+    check(host(A, B, form, storage, *NEV, ranks=ranks), both_signs(reference.eigenvalues(A, B)[:3]))
+
+
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 23), reason="needs SLEPc 3.23")
+@pytest.mark.parametrize(("form", "route"), [("bse", "intercept"), ("hep", "type")])
+def test_a_threshold(host, form, route):
+    values = RESONANT if form == "hep" else COUPLED
+    run = host(A, B, form, "shell", "-eps_threshold_absolute", values[6:8].mean(), route=route)
+    check(run, values[:7] if form == "hep" else both_signs(values[:7]))
+    assert run.calm
+
+
+def test_shift_and_invert_by_iterations(host):
+    words = (
+        "-st_type sinvert -st_matmode shell -st_ksp_type gmres -st_pc_type none -eps_target 1.2 -eps_target_magnitude"
+    )
+    run = host(A, B, "stacked", "shell", "-eps_nev", 4, *words.split(), route="intercept")
+    check(run, COUPLED[np.argsort(abs(COUPLED - 1.2))[:4]])
+    assert run.calm
+
+
 NOT_OURS = {
-    "another form": ((A, B, "stacked", "shell"), {"H": other_form()}, "misses the form"),
-    "another stored form": ((A, B, "nest", "dense"), {"H": other_form()}, "not of the form"),
-    "a small defect": (
-        (A, B, "stacked", "shell"),
-        {"H": 1e-4 * other_form() + 0.9999 * matrices.hamiltonian(A, B)},
-        "misses the form",
+    "lifetimes": (
+        (
+            A - 0.3j * np.eye(150) if hosts.COMPLEX_BUILD else A + np.triu(np.full(A.shape, 0.1), 1),
+            B,
+            "stacked",
+            "shell",
+        ),
+        {},
+        "misses",
     ),
     "indefinite": ((A - 1.2 * np.eye(150), B, "hep", "shell", "-eps_smallest_real"), {}, "not definite"),
-    "interior": ((A, B, "hep", "shell", "-eps_target", 1.5, "-eps_target_real"), {}, "target is above"),
     "largest": ((A, B, "bse", "dense", "-eps_largest_magnitude"), {}, "other eigenvalues"),
     "sparse": ((A, B, "hep", "aij"), {}, "faster on a sparse"),
     "small": ((A, B, "hep", "dense"), {}, "faster on a small"),
     "a large share": ((A[:110, :110], B[:110, :110], "hep", "shell"), {}, "over 5%"),
+    "cheap": ((A, B, "hep", "shell"), {"cheap": True}, "take so little time"),
     "a flat diagonal": ((*matrices.banded(150, real=True), "hep", "shell"), {}, "diagonal says little"),
     "an exception": ((A, B, "bse", "dense", "-bse_method", "nonsense"), {}, "method must be one of"),
 }
@@ -172,7 +218,7 @@ def test_the_plugin_alone_changes_nothing(host):
 def test_restarts_subcommunicators_traps_and_the_log(host, ranks, log):
     words = f"-cycles 3 -split -trap {log}"
     run = host(A, B, "stacked", "shell", *NEV, *words.split(), route="intercept", ranks=ranks)
-    assert (len(run.reports), run.stderr) == (6, "")
+    assert (len(run.reports), run.calm) == (6, True)
     assert all(report["traps"] for report in run.reports)
     check(run, both_signs(COUPLED[:3]))
     assert len(re.findall(r"^BSESolve +1 ", run.stdout, re.MULTILINE)) == 3 * bool(log)
@@ -201,7 +247,7 @@ def test_a_hundred_solves_leak_nothing(host, route, storage, repeat, ranks):
     A, B = matrices.dominant(100, real=not hosts.COMPLEX_BUILD)
     run = host(A, B, "bse", storage, "-eps_nev", 2, repeat, 100, "-objects_dump", route=route, ranks=ranks)
     heap = [report["heap"] for report in run.reports]
-    assert (len(heap), run.stderr) == (100, "")
+    assert (len(heap), run.calm) == (100, True)
     assert "never freed" not in run.stdout
     assert min(heap[-10:]) - min(heap[40:50]) < 50 * 1000  # under a vector for each solve
 
@@ -228,3 +274,44 @@ def test_a_host_that_is_itself_in_python():
     A = np.diag(1 + np.arange(300) / 10) - 0.1 * (np.eye(300, k=1) + np.eye(300, k=-1))
     assert "solved by bsempi" in done.stdout
     assert float(done.stdout.split()[-1]) == pytest.approx(reference.eigenvalues(A, 0.2 * np.eye(300))[0], rel=1e-10)
+
+
+IN_PYTHON = """
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+from tests.support import matrices
+
+H = matrices.hamiltonian(*matrices.dominant(100, real=True))
+
+class Shell:
+    def mult(self, mat, x, y):
+        y.array[:] = H @ x.array_r + {bend} * abs(x.array_r)
+
+eps = SLEPc.EPS().create()
+eps.setOperators(PETSc.Mat().createPython(H.shape, Shell()).setUp())
+eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_MAGNITUDE)
+eps.setDimensions(6, 100)
+eps.setTolerances(max_it=5)
+eps.solve()
+if not {bend}:
+    Q = np.transpose([vector.array for vector in eps.getInvariantSubspace()])
+    print(Q.shape[1], abs(Q.conj().T @ Q - np.eye(6)).max(), abs(H @ Q - Q @ Q.conj().T @ H @ Q).max())
+"""
+
+
+def in_python(bend):
+    env = {"PETSC_OPTIONS": f"-dll_append {compiled.plugin()} -bsempi_intercept"}
+    return compiled.succeed(processes.command("-c", IN_PYTHON.format(bend=bend)), env=env, cwd=reference.ROOT)
+
+
+@pytest.mark.usefixtures("build")
+def test_the_invariant_subspace_is_orthonormal():
+    count, skew, residual = map(float, (done := in_python(0)).stdout.split())
+    assert (count, skew < 1e-13, residual < 1e-7, done.stderr[:13]) == (6, True, True, "bsempi: found")
+
+
+@pytest.mark.usefixtures("build")
+def test_a_shell_that_is_not_linear_is_left_alone():
+    assert "left to krylovschur: the operator is not linear" in in_python(0.01).stderr

@@ -1,5 +1,6 @@
 """Abinit's and Yambo's files, against each code's own eigenvalues and dielectric function."""
 
+import os
 import shutil
 
 import h5py
@@ -12,6 +13,7 @@ from tests.support.hosts import WORLD
 from tests.support.reference import DATA, ROOT, needs_data
 
 pytestmark = hosts.needs_complex
+SETTINGS = ("lkind_full", "retarded", "norestart", "linear", "si_inversion", "spin")
 
 
 def kernel(folder):
@@ -37,6 +39,8 @@ def positive(path):
         ("yambo/coupling_slepc_threeblock", 1e-9),
         ("yambo/finite_q", 6e-15),
         ("yambo/finite_q_threeblock", 2e-9),
+        ("yambo/asymmetric_b", 5e-8),
+        *((f"yambo/{name}", 2e-14) for name in SETTINGS),
     ],
 )
 def test_the_eigenvalues_are_the_codes_own(folder, accuracy):
@@ -56,6 +60,9 @@ def test_the_eigenvalues_are_the_codes_own(folder, accuracy):
         ("yambo/coupling_double", None, 1e-5),
         ("yambo/coupling_single", None, 2e-4),
         ("yambo/tda_single", None, 2e-4),
+        ("yambo/asymmetric_b", None, 1e-4),
+        ("abinit/si72_paw", "silicono_DS4_HAYDR_SAVE", 3e-6),
+        *((f"yambo/{name}", None, 1e-5) for name in SETTINGS),
     ],
 )
 def test_the_dielectric_function_is_the_codes_own(shared_path, folder, dipoles, accuracy):
@@ -63,13 +70,15 @@ def test_the_dielectric_function_is_the_codes_own(shared_path, folder, dipoles, 
     table = np.loadtxt(next(path.parent.glob("*EXC_MDF" if code == "abinit" else "o-*")))
     theirs = table[:, 1:13:2] + 1j * table[:, 2:13:2] if code == "abinit" else table[:, [2]] + 1j * table[:, [1]]
     hartree = 27.21138386 if code == "abinit" else 27.2113834  # each code's own, in eV
-    spectrum = {"broadening": 0.15 / hartree, "range": [0, table[-1, 0] / hartree], "points": len(table)}
+    width = 0.2 if "paw" in folder else 0.15
+    spectrum = {"broadening": width / hartree, "range": [0, table[-1, 0] / hartree], "points": len(table)}
     problem = {code: path} | ({"dipoles": path.parent / dipoles} if dipoles else {})
-    summary = jobs.run(problem, 128 if code == "abinit" else 108, shared_path, spectrum=spectrum)
+    nev = 12 if "asymmetric" in folder else bsempi.Problem.from_file(path).n  # as many as the code found
+    summary = jobs.run(problem, nev, shared_path, spectrum=spectrum)
     assert (summary["exit_code"], summary["warnings"], summary["units"]) == (0, [], "hartree")
     ours = bsempi.load_result(shared_path).dielectric_function
     np.testing.assert_allclose(ours[:, : theirs.shape[1]], theirs, rtol=0, atol=accuracy * np.abs(theirs).max())
-    if code == "yambo":  # the crystal is cubic
+    if "coupling" in folder or "tda_single" in folder:  # the crystal is cubic, and the bands are whole levels
         np.testing.assert_allclose(ours[:, 1:], ours[:, :2], rtol=0, atol=0.02 * np.abs(theirs).max())
 
 
@@ -138,12 +147,36 @@ def test_a_third_block_decides_whether_the_problem_is_general(shared_path, gener
         (lambda kernel, head: kernel.pop("BSE_COUPLING"), "unfinished kernel"),
         (lambda kernel, head: head.update(HEAD_VERSION=[6.0, 0, 1]), "Yambo 6.0.1"),
         (lambda kernel, head: head.update(Dimension=[13]), "another run"),
-        (lambda kernel, head: kernel.update(BSE_RESONANT_LINEARIZED1=kernel.pop("BSE_RESONANT")), "LINEARIZED1"),
+        (
+            lambda kernel, head: kernel.update(BSE_RESONANT_LINEARIZED1=kernel.pop("BSE_RESONANT")),
+            "layout.*LINEARIZED1",
+        ),
     ],
 )
 def test_what_cannot_be_read_is_refused_by_name(shared_path, change, message):
     with pytest.raises(bsempi.InputError, match=message):
         bsempi.Problem.from_file(write_yambo(shared_path, change))
+
+
+@needs_data
+def test_what_is_assumed_without_yambos_report_is_said(tmp_path):
+    shutil.copytree(DATA / "yambo/retarded", tmp_path / "job", ignore=shutil.ignore_patterns("o-*", "*.in"))
+    (warning,) = jobs.run({"yambo": tmp_path / "job/ndb.BS_PAR_Q1"}, 3)["warnings"]
+    assert all(words in warning for words in ("assumed", '"resonant"', "gauge", "lifetimes", "scissor"))
+
+
+@needs_data
+@pytest.mark.parametrize("sign", ["none", "older", "spectrum"])
+def test_abinits_coupling_of_an_earlier_run_gets_a_warning(tmp_path, sign):
+    for name in ("BSC", "BSR"):
+        shutil.copy(DATA / f"abinit/si128/si128o_DS3_{name}", tmp_path / f"si_{name}")
+    if sign == "older":
+        os.utime(tmp_path / "si_BSC", (0, (tmp_path / "si_BSR").stat().st_mtime - 60))
+    if sign == "spectrum":
+        shutil.copy(DATA / "abinit/si128_tda/si128_tdao_DS3_EXC_MDF", tmp_path / "si_EXC_MDF")
+    report = processes.cli("solve", "--abinit", tmp_path / "si_BSR", "--nev", 2)
+    assert f"also reading {tmp_path / 'si_BSC'}" in report["stderr"]
+    assert ["earlier run" in warning for warning in report["warnings"]] == [True] * (sign != "none")
 
 
 @pytest.mark.skipif(not shutil.which("abinit"), reason="needs Debian's abinit and abinit-data")
@@ -159,3 +192,14 @@ def test_the_recipe_from_crystal_to_spectrum(tmp_path):
     np.testing.assert_allclose(ours, table, rtol=0, atol=3e-6 * table.max())
     assert report["leading_transitions"][0][0].items() >= {"valence": 4, "conduction": 5}.items()
     assert processes.cli("verify", "out/silicon", cwd=tmp_path)["passed"]
+
+
+@needs_data
+def test_the_polarizability_of_a_long_range_kernel_says_how_it_gives_epsilon(tmp_path):
+    spectrum = {"broadening": 0.01, "range": [0, 0.1], "points": 2, "polarizability": ["0.01i", "0.1+0.01i"]}
+    problem = {"yambo": kernel("yambo/lkind_full")[1]}
+    report = jobs.run(problem, len(positive(DATA / "yambo/lkind_full/eigenvalues.txt")), tmp_path, spectrum=spectrum)
+    assert any("ε = 1/(1 − 4πα/V)" in warning for warning in report["warnings"])
+    stored = bsempi.load_result(tmp_path)
+    ratio = 4 * np.pi * stored.polarizability[1][:, 0] / stored.job["spectrum"]["volume"]
+    np.testing.assert_allclose(1 / (1 - ratio), stored.dielectric_function, rtol=1e-6)

@@ -59,7 +59,7 @@ def test_energies_and_oscillator_strengths(atom, xc, spin, singlet):
     td = tddft.TDDFT(field(atom, xc, spin=spin)).set(singlet=singlet)
     theirs = copy.copy(td).run(nstates=9, conv_tol=1e-7)
     result = bsempi.pyscf.solve(td, 5)
-    assert (result.method, result.options["preconditioner"]) in (("gd", "model"), ("forming, then adaptive", "model"))
+    assert (result.method, result.options["preconditioner"]) in (("gd", "model"), ("forming, then dense", "model"))
     assert td.converged.tolist() == [True] * 5
     np.testing.assert_allclose(td.e, reference.eigenvalues(*dense_blocks(td))[:5], atol=1e-8, rtol=0)
     expected = by_level(theirs.e[:5], theirs.oscillator_strength()[:5])
@@ -107,7 +107,7 @@ def test_another_object_is_refused():
     with pytest.raises(bsempi.InputError, match=r"such as mf.TDDFT.*not pyscf.scf.hf.RHF"):
         bsempi.pyscf.solve(field(WATER))
     with pytest.raises(bsempi.InputError, match="to_uhf"):
-        bsempi.pyscf.attach(tddft.rhf.TDHF(scf.ROHF(gto.M(atom="H 0 0 0; H 0 0 1", spin=2, verbose=0)).run()))
+        bsempi.pyscf.solve(tddft.rhf.TDHF(scf.ROHF(gto.M(atom="H 0 0 0; H 0 0 1", spin=2, verbose=0)).run()))
 
 
 def test_a_negative_tamm_dancoff_root_comes_with_a_warning():

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import bsempi
-from tests.hosts.test_pyscf import NITROGEN, WATER, dense_blocks, field
 from tests.support import hosts, matrices, reference
 
 pytest.importorskip("pyscf")
 from pyscf import gto, lib, scf, tddft
 from pyscf.pbc import gto as crystal_gto
+
+from tests.hosts.test_pyscf import NITROGEN, WATER, dense_blocks, field
 
 attach = bsempi.pyscf.attach
 FORMALDEHYDE = "C 0 0 0; O 0 0 {}; H 0 0.94 -0.58; H 0 -0.94 -0.58"

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from bsempi._kernels import single
+from bsempi._kernels import gemm
 
 
-@pytest.mark.parametrize("form", [single.Converting, single.Copy, single.Tiles])
+@pytest.mark.parametrize("form", [gemm.Converting, gemm.Copy, gemm.Tiles])
 @pytest.mark.parametrize("shape", [(5, 0), (7, 3), (512, 128), (1100, 197), (2100, 800), (400, 4200)])
 @pytest.mark.parametrize(("order", "unit"), [("C", 1.0), ("F", 1.0), ("C", 1e60), ("F", 1e-60)])
 def test_every_form_gives_the_product(form, shape, order, unit):

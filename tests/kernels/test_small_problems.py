@@ -12,17 +12,20 @@ from bsempi._kernels.skew import gram_schmidt, skew_pairs
 from bsempi._kernels.stacks import tr
 from tests.support import matrices
 
-sectors = pytest.mark.parametrize("s", [1, 2], ids=["general", "split"])
+sectors = pytest.mark.parametrize(
+    "s", [stacks.GENERAL, stacks.SPLIT, stacks.HERMITIAN], ids=["general", "split", "hermitian"]
+)
 
 
 def orthogonal(rng, s, pairs):
-    return np.linalg.qr(rng.standard_normal((s, 2 * pairs // s, 2 * pairs // s)))[0]
+    real, imaginary = rng.standard_normal((2, *s.zeros(pairs, pairs).shape))
+    return np.linalg.qr(real + 1j * imaginary if s is stacks.HERMITIAN else real)[0]
 
 
 def pencil(s, theta, seed=0):
     """(G, K) with these Ritz values, in a random basis."""
     rng = np.random.default_rng(seed)
-    T = orthogonal(rng, s, len(theta)) * rng.uniform(0.5, 2, 2 * len(theta) // s) @ orthogonal(rng, s, len(theta))
+    T = orthogonal(rng, s, len(theta)) * rng.uniform(0.5, 2, s.width * len(theta)) @ orthogonal(rng, s, len(theta))
     G = stacks.identity(len(theta), s) * stacks.per_column(theta, s)
     return stacks.congruence(G, T), stacks.skew_congruence(stacks.unit_skew(len(theta), s), T)
 
@@ -35,7 +38,8 @@ def test_pairs_stay_exact_in_clusters_and_at_zero(s):
     found, Q = skew_pairs(K)
     np.testing.assert_allclose(found, sigma, atol=1e-14)
     np.testing.assert_allclose(tr(Q) @ Q, stacks.identity(8, s), atol=1e-14)
-    np.testing.assert_allclose(tr(Q) @ K @ Q[::-1], normal, atol=1e-14)
+    # LAPACK's SVD drops entries below about 100 ε of their neighbours, and libraries differ in which they drop.
+    np.testing.assert_allclose(tr(Q) @ K @ Q[::-1], normal, atol=1e-14 * sigma[0])
 
 
 @sectors
@@ -45,7 +49,7 @@ def test_gram_schmidt_moves_no_pair_more_than_it_was_off(s):
     T = gram_schmidt(K)
     np.testing.assert_allclose(stacks.skew_congruence(K, T), J, atol=2e-15)
     assert abs(T - stacks.identity(6, s)).max() < 1e-3
-    assert not np.tril(T, -2 // s).any()
+    assert not np.tril(T, -s.width).any()
 
 
 @sectors
@@ -93,7 +97,7 @@ def test_refinement_keeps_the_rest_of_a_cut_cluster_orthogonal(s):
 
 
 def test_an_indefinite_projection_has_no_ritz_pairs():
-    assert rayleigh_ritz(*pencil(1, np.array([1, -2.0, 3])), 1) is None
+    assert rayleigh_ritz(*pencil(stacks.GENERAL, np.array([1, -2.0, 3])), 1) is None
 
 
 @sectors
@@ -108,7 +112,7 @@ def test_ihl_directions_complete_the_old_vectors(s, indefinite):
     np.testing.assert_allclose(stacks.congruence(G, basis), stacks.identity(6, s) * energies, atol=1e-11)
     np.testing.assert_allclose(stacks.skew_congruence(K, basis), expected, atol=1e-11)
     for sector in basis:
-        assert linalg.subspace_angles(sector, np.eye(len(sector), 6 // s)).max() < 1e-12
+        assert linalg.subspace_angles(sector, np.eye(len(sector), 3 * s.width)).max() < 1e-12
 
 
 @pytest.fixture(params=["dense", "cholmod", "superlu"])

@@ -50,6 +50,17 @@ def test_a_users_own_petsc4py_is_used_without_a_build(tmp_path):
     assert "building" not in done.stderr
 
 
+def test_where_conda_fails_petsc_is_built(tmp_path):
+    (tmp_path / "bin").mkdir()
+    for name, script in (("id", "echo 1000"), ("gcc", "exit 1"), ("micromamba", "echo no network; exit 1")):
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+    (tmp_path / "petsc4py.py").write_text("raise ImportError")
+    settings = {"PATH": f"{tmp_path}/bin:{os.environ['PATH']}", "BSEMPI_PETSC": "auto", "PYTHONPATH": str(tmp_path)}
+    done = processes.run([ROOT / "launch/exec", "true"], env=settings | {"BSEMPI_CACHE": str(tmp_path / "cache")})
+    assert all(words in done.stderr for words in ("no network", "so PETSc will be built", "apt-get install gcc"))
+
+
 def test_without_root_the_missing_packages_are_named(tmp_path):
     (tmp_path / "bin").mkdir()
     for name, script in (("id", "echo 1000"), ("gcc", "exit 1")):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bsempi
-from bsempi._direct import eigenvectors
+from bsempi._direct import eigenvectors, well_conditioned
 from tests.support import families, hosts, matrices, reference
 
 pytestmark = pytest.mark.mpi
@@ -54,3 +54,23 @@ def test_a_graded_problem_keeps_the_digits_of_its_lowest_states(real, coupling):
     system = families.with_phases(families.System(np.diag(values), coupling * np.diag(values)), random, real)
     result = bsempi.solve(bsempi.Problem.from_blocks(system.A, system.B if coupling else None), 60, method="dense")
     assert_eigenpairs(system.A, system.B, result, values * np.sqrt(1 - coupling**2))
+
+
+@pytest.mark.parametrize("coupled", [True, False])
+@pytest.mark.parametrize("real", [True, False][: 1 + hosts.COMPLEX_BUILD])
+def test_the_estimated_residuals_of_many_vectors_are_near_the_true_ones(real, coupled, monkeypatch):
+    """The decomposition is spoiled, so that the residuals lie well above rounding."""
+    A, B = matrices.dominant(150, real=real)
+    exact, error = well_conditioned.lowest, 1e-12 * matrices.gaussian(np.random.default_rng(0), (300, 300), True)
+
+    def spoiled(parts, *arguments):
+        return exact([part + (error + error.T)[: len(part), : len(part)] for part in parts], *arguments)
+
+    monkeypatch.setattr(well_conditioned, "lowest", spoiled)
+    monkeypatch.setattr("bsempi._direct.dense_cost.Size.by_elpa", False)
+    problem = bsempi.Problem.from_blocks(A, B if coupled else None)
+    result = bsempi.solve(problem, 150, tol=1e-9)
+    ratios = result.residuals / reference.residuals(A, B * coupled, result.eigenvalues, *result.gather())
+    assert result.counts["operator_vectors"] <= 64 and 0.6 < ratios.min() <= ratios.max() < 1.5
+    result = bsempi.solve(problem, 150, tol=result.residuals.max() / 3)
+    reference.check(A, B * coupled, result, tol=result.options["tol"], rtol=1e-9)

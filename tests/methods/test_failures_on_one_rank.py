@@ -164,6 +164,13 @@ def test_ranks_stuck_in_the_hosts_code_are_aborted_with_the_cause(ranks):
     assert "KeyError: 'the cause'" in done.stderr
 
 
+def test_the_watchdog_calls_no_mpi_where_its_thread_may_not():
+    level = "import mpi4py; mpi4py.rc.thread_level = 'single'"
+    done = processes.python("-c", level + STUCK, ranks=2, env={"BSEMPI_ABORT_AFTER": "2"})
+    assert (done.returncode != 0, "KeyError: 'the cause'" in done.stderr) == (True, True)
+    assert " MPI_ABORT" not in done.stderr.upper().replace("\n", " ")
+
+
 SLOW = """
 import time, bsempi
 from mpi4py import MPI

@@ -85,13 +85,14 @@ def test_auto_stays_distributed_when_a_factor_does_not_fit(monkeypatch):
 @both_fields
 @pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
 @pytest.mark.parametrize("form", ["copy", "tiles", "converting"])
-def test_single_precision_directions_still_give_double_precision(real, scale, form, monkeypatch):
+@pytest.mark.parametrize("coupled", [True, False])
+def test_single_precision_directions_still_give_double_precision(real, scale, form, coupled, monkeypatch):
     monkeypatch.setattr("bsempi._operators.single_precision.SingleOperator.gains", lambda self, pairs: True)
     monkeypatch.setattr("bsempi._operators.single_precision._COPY_BYTES", 2**29 * (form != "converting"))
     monkeypatch.setattr("bsempi._operators.single_precision.has_small_matrix_kernels", lambda: form == "tiles")
     A, B = (scale * block for block in matrices.dominant(230, real=real))
-    result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
-    reference.check(A, B, result)
+    result = bsempi.solve(bsempi.Problem.from_blocks(A, B if coupled else None), 6, method="adaptive")
+    reference.check(A, B * coupled, result)
     assert result.counts["single_precision_flops"] > 0
     assert result.preconditioner == "shifted-core"
 

@@ -36,4 +36,4 @@ def test_it_is_near_that_of_the_whole_matrix_in_any_order(name, monkeypatch):
     A = A[order][:, order]
     monkeypatch.delattr(Layout, "gather_matrix")
     found = Direct(bsempi.Problem.from_blocks(A)._operator).cost
-    assert 0.4 < found.entries / (2 * cost(A).entries) < 2.5
+    assert 0.4 < found.entries / cost(A).entries < 2.5

@@ -56,3 +56,23 @@ def test_a_newer_format_is_refused(tmp_path):
         file.attrs["format_version"] = 99
     with pytest.raises(bsempi.InputError, match="format version 99"):
         bsempi.load_result(tmp_path)
+
+
+@needs_complex
+def test_a_tamm_dancoff_checkpoint_with_both_halves_resumes(tmp_path):
+    shutil.copytree(STORED / "v2-tamm-dancoff/pairs", tmp_path / "o")
+    job = "run", STORED / "v2-tamm-dancoff/pairs.yaml"
+    report = cli(*job, "output.directory=o", "--resume", cwd=tmp_path, ranks=2)
+    afresh = cli(*job, "output.directory=p", "solver.method=dense", cwd=tmp_path)
+    assert "at iteration 5" in report["stderr"]
+    np.testing.assert_allclose(report["eigenvalues"], afresh["eigenvalues"], rtol=1e-12)
+
+
+@needs_complex
+def test_a_tamm_dancoff_spectrum_with_both_halves_is_verified_and_resumed(tmp_path):
+    assert cli("verify", STORED / "v2-tamm-dancoff/spectrum")["passed"]
+    shutil.copytree(STORED / "v2-tamm-dancoff/unfinished", tmp_path / "o")
+    report = cli("run", STORED / "v2-tamm-dancoff/spectrum.yaml", "output.directory=o", "--resume", cwd=tmp_path)
+    assert "at iteration 6" in report["stderr"] and "afresh" not in report["stderr"]
+    ours, stored = (bsempi.load_result(path).spectrum for path in (tmp_path / "o", STORED / "v2-tamm-dancoff/spectrum"))
+    np.testing.assert_allclose(ours[1], stored[1], atol=1e-3 * stored[1].max())

@@ -16,6 +16,10 @@ class Narrow(MPI.Intracomm):
 
     bcast = allgather = alltoall = gather = Sendrecv = Alltoallv = Gatherv = None
 
+    def Dup(self):
+        """For PETSc, which takes no subclass."""
+        return MPI.Intracomm(self).Dup()
+
 
 def narrowed(name):
     def call(self, *arguments, **keywords):

@@ -43,7 +43,8 @@ def test_without_a_copy_nothing_is_gathered(kind, name):
 
 
 @pytest.mark.mpi
-def test_gathering_is_counted_once_and_named():
+def test_gathering_is_counted_once_and_named(monkeypatch):
+    monkeypatch.setenv("BSEMPI_ELPA", "off")  # with it, nothing is gathered
     A, B = matrices.dominant(240, real=True)
     result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 3, method="adaptive", preconditioner="factor")
     several = hosts.WORLD.size > 1

@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import bsempi
 
@@ -111,8 +112,13 @@ def problem(A, B, storage, comm=WORLD):
     if storage == "omega":
         return bsempi.Problem.from_omega(mat(omega(A, B), comm=comm))
     if storage == "shell":
-        return bsempi.Problem.from_blocks(
-            mat(A, "block-shell", comm=comm), mat(B, "block-shell", comm=comm), diagonal=A.diagonal()
-        )
-    convert = sparse.csr_matrix if storage == "sparse" else np.asarray
-    return bsempi.Problem.from_blocks(convert(A), convert(B), comm=comm)
+        shells = (mat(block, "block-shell", comm=comm) for block in (A, B) if block is not None)
+        return bsempi.Problem.from_blocks(*shells, diagonal=A.diagonal())
+    if storage == "linear operator":
+        operators = (aslinearoperator(block) for block in (A, B) if block is not None)
+        return bsempi.Problem.from_blocks(*operators, diagonal=A.diagonal(), comm=comm)
+    convert = sparse.csr_matrix if "sparse" in storage else np.asarray
+    if "rows" in storage:
+        rows = (convert(np.array_split(block, comm.size)[comm.rank]) for block in (A, B) if block is not None)
+        return bsempi.Problem.from_local_rows(*rows, comm=comm)
+    return bsempi.Problem.from_blocks(convert(A), None if B is None else convert(B), comm=comm)

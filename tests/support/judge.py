@@ -29,6 +29,9 @@ class Outcome:
     """The pairs that the last solve had to reach: those that it returned, and any below them."""
 
 
+_FROM_PYTHON = {"dense": "rows", "sparse": "sparse rows", "shell": "linear operator"}
+
+
 def judge(case, *, verify=True):
     trial = Trial(case)
     try:
@@ -79,7 +82,9 @@ class Trial:
             self.problem = matrices.real_form(given.A, given.B)
             self.run = partial(bsempi.williamson, self.problem)
         else:
-            self.problem = problem_of(given, case.storage)
+            without_b = "no B" in self.ways and case.storage in ("dense", "sparse", "shell", "no copy")
+            storage = _FROM_PYTHON[case.storage] if "python host" in self.ways and given.D is None else case.storage
+            self.problem = hosts.problem(given.A, None, storage) if without_b else problem_of(given, storage)
             self.run = partial(bsempi.solve, self.problem)
 
     def solve(self, verify):
@@ -107,7 +112,11 @@ class Trial:
     def _options(self):
         """The options of the solve, and the index of the first eigenvalue that they ask for."""
         case, ways, n = self.case, self.ways, len(self.values)
-        options = {name: ways[name] for name in ("seed", "orthogonalization", "slepc_variant") if name in ways}
+        options = {
+            name: ways[name]
+            for name in ("seed", "orthogonalization", "slepc_variant", "max_iterations")
+            if name in ways
+        }
         options |= {"tol": case.tol, "method": case.method}
         if "criterion" in ways and case.tol:  # with a tolerance that stays well above rounding
             unit = 1.0 if ways["criterion"] == "absolute" else np.abs(self.values[np.abs(self.values) > 1e-7]).min()
@@ -231,4 +240,17 @@ class Trial:
         empty = 1e-9 * system.strengths(dipoles).sum() / width
         error = np.abs(found.intensity - exact).max() / max(exact.max(), empty)
         assert error <= found.error + 1e-9, f"the spectrum is off by {error:.1e}, but {found.message}"
+        if not self.singular:
+            self._polarizability(dipoles, np.append(energies[:: len(energies) // 3] + 1j * width, [0, 1j * values[0]]))
         return Outcome("right", found.message, 1.0, "spectrum", found.iterations, found.iterations, 0, 1)
+
+    def _polarizability(self, dipoles, frequencies):
+        """Against LAPACK's solution of the linear equations."""
+        omega, sources = self.system.omega, np.vstack([dipoles, dipoles.conj()])
+        signs = np.diag(np.repeat([1.0, -1.0], self.system.n))
+        options = {"tol": self.case.tol and max(self.tol, 1e-6), "tamm_dancoff": "tamm_dancoff" in self.ways}
+        found = bsempi.polarizability(self.problem, dipoles, frequencies, **options)
+        for z, tensor, estimate in zip(frequencies, found, found.error, strict=True):
+            exact = 2 * sources.conj().T @ np.linalg.solve(omega - z * signs, sources)
+            error = np.abs(tensor - exact).max()
+            assert error <= estimate + 1e-11 * np.abs(exact).max(), f"α({z}) is off by {error:.1e}, not {estimate:.1e}"

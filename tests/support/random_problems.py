@@ -32,6 +32,7 @@ OPTIONS = {
 }
 """For each option, how often it is set, and the ways to set it."""
 _SPECTRUM_SHARE, _LARGE_SHARE, _HUGE_SHARE = 0.1, 0.05, 0.05
+_ITERATING_SHARE, _NO_B_SHARE, _PYTHON_HOST_SHARE = 0.6, 0.6, 0.3
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,14 @@ def draw(seed):
     if storage == "williamson":
         options = {name: way for name, way in options.items() if name not in ("general", "tamm_dancoff")}
     decades = (10 if not {"above", "up_to"} & set(options) and method != "spectrum" else 4) * rng.random()
-    return Case(family, n, nev, real, rng.random(), decades, storage, method, seed, tol, options)
+    case = Case(family, n, nev, real, rng.random(), decades, storage, method, seed, tol, options)
+    if rng.random() < _ITERATING_SHARE:
+        options["max_iterations"] = 201  # any limit asks for iterations, where the default would be direct
+    if rng.random() < _NO_B_SHARE and "tamm_dancoff" in options and "general" not in options:
+        options["no B"] = True
+    if rng.random() < _PYTHON_HOST_SHARE and storage in ("dense", "sparse", "shell"):
+        options["python host"] = True  # each rank's own rows, or SciPy's LinearOperator for a shell
+    return case
 
 
 def _suits_a_huge_shell(name, way):

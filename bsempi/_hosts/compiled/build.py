@@ -82,7 +82,8 @@ def _built(name: str, files: list[str], packages: list[Package], strings: dict[s
     if not path.exists():
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             Path(scratch, "settings.h").write_text(settings)
-            done = subprocess.run([*command, "-I.", "-o", name], cwd=scratch, capture_output=True, text=True)
+            words, environment = [*command, "-I.", "-o", name], toolchain.environment(command[0])
+            done = subprocess.run(words, cwd=scratch, env=environment, capture_output=True, text=True)
             if done.returncode:
                 raise InputError(
                     f"{command[0]} could not compile {files[0]}. It needs a C compiler, and the headers of MPI"

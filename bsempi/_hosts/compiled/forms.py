@@ -2,40 +2,57 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._blocks.space import Space
 from ..._errors import InputError, OutOfMemoryError
+from ..._kernels.stacks import Array
+from ..._operators.export import apply_to_halves
 from ..._operators.probing import measure
 from ..._operators.products import MatProduct
 from ..._operators.rows import is_stored
+from ..._operators.shells import ShellOperator, by_sum_and_difference
+from ..._operators.structure import REPAIRABLE
 from ..._problem import nests
+from ..._problem.diagonals import as_diagonal
 from ..._problem.problem import Problem
+from ..._problem.validation import communicator, layout_of
 
-_MOST_DEFECT = 3e-5  # relative; a host that computes the blocks apart in single precision misses the form by less
-_OF_TOLERANCE = 100  # times the tolerance: the most that is let through of an operator that rounds finely
-_COARSE = 1e-9  # the rounding of a product that shows single precision
-_ALWAYS = 1e-12
+_SMALL_DEFECT = 0.02  # relative: with more, no eigenvalue would meet a useful tolerance
 _FELT = 0.1  # of a defect: the positive pairs feel little of it, because their Y is small
+_RESOLVING = 0.005  # times the root of the tolerance: the noise at which a solve still gets the eigenvalues that far
 
 
 class Recognized(NamedTuple):
+    """The host's matrix as a problem of ours, which may differ from it a little."""
+
     problem: Problem
     defect: float
-    """Relative to ‖Ω‖."""
+    """That difference, relative to ‖Ω‖."""
+    rounding: float
+    """The same for the error of the host's products."""
 
 
-def recognize(mat: Any, form: str, tol: float) -> Recognized:
-    """Raises an InputError with the reason where it is not ours."""
+def readings(mat: Any, form: str, tol: float) -> Iterator[Recognized]:
+    """With the structure of H, and then as a general problem. Raises an InputError with the reason if it is neither."""
     both = form == "NHEP" and not nests.is_nest(mat) and mat.getComm().size > 1
-    complaints = []
-    for ordering in ("stacked", "by-rank")[: 1 + both]:
-        try:
-            return _measured(_problem(mat, form, ordering), mat, form, tol)
-        except InputError as error:
-            complaints.append(_first_sentence(error))
-    raise InputError(complaints[0])
+    complaints, found = [], False
+    for general in (False, True)[: 1 + (form == "NHEP")]:
+        for ordering in ("stacked", "by-rank")[: 1 + both]:
+            try:
+                recognized = _measured(_problem(mat, form, ordering, general), mat, form, tol)
+            except InputError as error:
+                complaints.append(_first_sentence(error))
+                continue
+            found = True
+            yield recognized
+            break
+    if not found:
+        raise InputError(complaints[0])
 
 
 def _first_sentence(error: InputError) -> str:
@@ -43,16 +60,29 @@ def _first_sentence(error: InputError) -> str:
     return str(error).partition(". ")[0]
 
 
-def _problem(mat: Any, form: str, ordering: str) -> Problem:
+def _problem(mat: Any, form: str, ordering: str, general: bool) -> Problem:
     def made(copy: bool) -> Problem:
         if form == "HEP":
             return Problem.from_blocks(mat, copy=copy)
-        return Problem.from_hamiltonian(mat, ordering=ordering, copy=copy)
+        if form == "reduced LREP":
+            return _of_sum_and_difference(mat)
+        return Problem.from_hamiltonian(mat, ordering=ordering, copy=copy, general=general)
 
     try:
         return made(copy=True)
     except OutOfMemoryError:
         return made(copy=False)
+
+
+def _of_sum_and_difference(nest: Any) -> Problem:
+    """From [[0, A − B], [A + B, 0]]."""
+    plus, minus = nest.getNestSubMatrix(1, 0), nest.getNestSubMatrix(0, 1)
+    ordering = nests.ordering_of(nest, layout_of(communicator(None, H=nest), nest, "H", even=True), "H")
+    space = Space(ordering.sites, split=True)
+    products = [MatProduct(mat, space.sites, real=True) for mat in (plus, minus)]
+    p, m = (product.diagonal() for product in products)
+    diagonal = None if p is None or m is None else as_diagonal(space, (p + m) / 2, (p - m) / 2)
+    return Problem(ShellOperator(space, by_sum_and_difference(*products), diagonal), ordering)
 
 
 def _measured(problem: Problem, mat: Any, form: str, tol: float) -> Recognized:
@@ -63,16 +93,16 @@ def _measured(problem: Problem, mat: Any, form: str, tol: float) -> Recognized:
             rounding, defect = scale.noise, max(unstructured, asymmetry)
         if form == "HEP" and is_stored(mat):
             defect = max(defect, _asymmetry_of_copy(problem, mat))
+        elif problem._general:
+            defect = max(defect, REPAIRABLE * problem._repaired)
         elif form != "HEP" and (operator.kind != "shell" or (form == "NHEP" and nests.is_nest(mat))):
             defect = max(defect, nests.difference(mat, operator, problem._ordering, -1.0, "H"))
-    if max(defect, rounding) > (
-        _MOST_DEFECT if rounding > _COARSE else np.clip(_OF_TOLERANCE * tol, _ALWAYS, _MOST_DEFECT)
-    ):
+    if defect > _SMALL_DEFECT:
         shape = "being Hermitian" if form == "HEP" else "the form [[A, B], [-conj(B), -conj(A)]]"
-        raise InputError(f"the matrix misses {shape} by {max(defect, rounding):.1e}, relatively")
+        raise InputError(f"the matrix misses {shape} by {defect:.1e}, relatively")
     if operator.kind == "shell":
-        operator.measured = scale._replace(noise=max(rounding, _FELT * defect))
-    return Recognized(problem, defect)
+        operator.measured = scale._replace(noise=max(rounding, min(_FELT * defect, _RESOLVING * np.sqrt(tol))))
+    return Recognized(problem, defect, rounding)
 
 
 def _asymmetry_of_copy(problem: Problem, mat: Any) -> float:
@@ -91,7 +121,7 @@ def diagonal_leads(problem: Problem) -> bool:
     """
     operator, space = problem._operator, problem._operator.space
     with operator.comm.working():
-        signs = np.sign(space.random(2, 41).local[:, 0, :: space.width])
+        signs = np.sign(space.random(2, 41).columns[:: space.form.columns].real)
         first, second = signs * (operator.on_resonant or operator).apply(space.from_resonant(signs)).halves()[0]
         sums = (
             first.real.sum(),
@@ -101,3 +131,18 @@ def diagonal_leads(problem: Problem) -> bool:
         )
         mean, other_mean, product, rest = np.array(operator.comm.sum(*sums)) / space.n
     return bool(product - mean * other_mean > rest)
+
+
+def omega_of(mat: Any, form: str, problem: Problem) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The host's own Ω on both halves. The lower blocks of a structured nest are by definition those that we apply."""
+    ordering = problem._ordering
+    if form == "HEP":
+        return lambda X, Y: (MatProduct(mat, ordering.sites, by_block=False)(X), Y)
+    if form != "NHEP" and problem._operator.kind == "shell":
+        return partial(apply_to_halves, problem._operator)
+
+    def omega(X: Array, Y: Array) -> tuple[Array, Array]:
+        top, bottom = ordering.separate(MatProduct(mat, ordering.host, by_block=False)(ordering.join(X, Y)))
+        return top, -bottom
+
+    return omega

@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from ..._parallel import lifetime, profile
+from ..._parallel.loader import file_of
 from ..._parallel.runtime import MPI, PETSc
-from .linking import file_of, load_petsc4py
+from .linking import load_petsc4py
 
 Entry = Callable[[dict[str, Any]], tuple[int, str]]
 
@@ -47,6 +48,7 @@ def _join(ours: Path) -> None:
         if theirs not in (None, ours):  # ours must not bind to the functions of that one
             _require_uncopied_handles()
             sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+        ctypes.CDLL(str(ours), sys.getdlopenflags())  # conda's petsc4py finds it only from within its own Python
         functions = load_petsc4py()[1]
     finally:
         sys.setdlopenflags(flags)
@@ -123,6 +125,6 @@ def wrap_mat(address: int) -> Any:
     return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name))(address)
 
 
-def warn(rank: int, text: str) -> None:
+def say(rank: int, text: str) -> None:
     if rank == 0:
-        print(f"bsempi: warning: {text}", file=sys.stderr, flush=True)
+        print(f"bsempi: {text}", file=sys.stderr, flush=True)

@@ -16,7 +16,7 @@ from ..._kernels.stacks import Array
 from ..._operators import assembly, rows
 from ..._operators.operator import Operator
 from ..._operators.products import require_finite
-from ..._operators.shells import BlocksOperator
+from ..._operators.shells import of_blocks
 from ..._operators.structure import StructureCheck
 from ..._parallel.agreement import require_same
 from ..._parallel.communicator import Communicator
@@ -140,7 +140,7 @@ class LibrarySolve:
                 require_finite(values, "diagonal")
             diagonal = as_diagonal(space, values, None)
         B = self._product(request.b, "the product with B") if request.b else None
-        return BlocksOperator(space, self._product(request.a, "the product with A"), B, diagonal)
+        return of_blocks(space, self._product(request.a, "the product with A"), B, diagonal)
 
     def _product(self, address: int, name: str) -> Callable[..., Array]:
         """A rank whose product fails stays in step with the others, until the next reduction tells them."""
@@ -174,11 +174,12 @@ class LibrarySolve:
         A, B = (
             rows.from_local(_view(address, self.dtype, shape, request.strides), sites, name)
             if self._given(address, name.lower())
-            else rows.zeros(sites.size, name)
+            else None
             for address, name in ((request.a, "A"), (request.b, "B"))
         )
         # Single-precision rows are converted a panel at a time.
-        A, B = (replace(M, by_columns=M.by_columns and self.dtype in (float, complex)) for M in (A, B))
+        A, B = (M and replace(M, by_columns=M.by_columns and self.dtype in (float, complex)) for M in (A, B))
+        assert A is not None
         return assembly.from_blocks(sites, A, B, self.check)
 
     def _start(self) -> Any:

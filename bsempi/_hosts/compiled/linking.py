@@ -1,22 +1,11 @@
-"""What the dynamic linker has loaded."""
+"""Loading petsc4py beside a host that has started PETSc, or will."""
 
 from __future__ import annotations
 
 import ctypes
 import importlib
-import os
 from functools import cache
-from pathlib import Path
 from typing import Any
-
-
-def file_of(library: ctypes.CDLL, symbol: str) -> Path | None:
-    """The file that defines a symbol, as `library` sees it."""
-    if not hasattr(library, symbol):
-        return None
-    info = (ctypes.c_char_p * 4)()  # Dl_info, which starts with the name
-    ctypes.CDLL(None).dladdr(library[symbol], info)
-    return Path(os.fsdecode(info[0] or b"")).resolve()
 
 
 @cache

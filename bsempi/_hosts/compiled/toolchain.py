@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -16,7 +17,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..._errors import InputError
-from .linking import file_of, load_petsc4py
+from ..._parallel.loader import file_of
+from .linking import load_petsc4py
 
 
 class Package(NamedTuple):
@@ -64,9 +66,23 @@ def slepc() -> Package:
 def compiler() -> list[str]:
     """MPICC, or the one that PETSc was built with."""
     command = shlex.split(os.environ.get("MPICC") or _petsc_variable("CC") or "mpicc")
-    if not (found := shutil.which(command[0])):
+    beside_python = str(Path(sys.base_prefix, "bin"))  # where conda has it, also if its environment is not active
+    if not (found := shutil.which(command[0]) or shutil.which(Path(command[0]).name, path=beside_python)):
         raise InputError(f"the C compiler {command[0]} was not found. Load the MPI of your PETSc, or name it in MPICC")
     return [found, *command[1:]]
+
+
+def environment(wrapper: str) -> dict[str, str]:
+    """conda's mpicc names a compiler that is a package of its own. Without that, it is given the system's."""
+    shown = subprocess.run([wrapper, "-show"], capture_output=True, text=True, check=False)
+    if shown.returncode or not (words := shown.stdout.split()) or shutil.which(words[0]):
+        return dict(os.environ)
+    if not (own := shutil.which(words[0], path=Path(wrapper).parent) or shutil.which("cc") or shutil.which("gcc")):
+        raise InputError(
+            f"{wrapper} calls {words[0]}, which is not installed. Install conda's package c-compiler, or your "
+            "system's gcc, or name a C compiler in MPICH_CC or OMPI_CC"
+        )
+    return os.environ | {"MPICH_CC": own, "OMPI_CC": own}
 
 
 def other_includes() -> list[str]:

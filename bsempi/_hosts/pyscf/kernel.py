@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+import inspect
+import warnings
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, InstabilityWarning, NotDefiniteError
 from ..._kernels.stacks import Array
 from ..._results.messages import progress_line
-from .response import Response, family_of
+from ..._solver.solve import solve
+from ..._strategy.options import CHOICES, Options
+from .response import Response, family_of, require_response
 from .tdscf import fill
 
 
 def attach(td: Any, **options: Any) -> Any:
     """Make `td.kernel()` use bsempi, also in the scanners, gradients and optimizers that are later made from `td`.
+
+    What bsempi cannot solve, such as an unstable reference or a four-component object, gets one warning and is then
+    solved by PySCF's own kernel.
 
     Parameters
     ----------
@@ -26,7 +33,7 @@ def attach(td: Any, **options: Any) -> Any:
     Raises
     ------
     InputError
-        If `td` is of a kind that bsempi cannot solve.
+        If `td` is no response object, or an option is wrong.
 
     Examples
     --------
@@ -39,9 +46,30 @@ def attach(td: Any, **options: Any) -> Any:
     """
     from pyscf import lib
 
-    family_of(td)
+    require_response(td)
+    Options(**{key: value for key, value in options.items() if key in CHOICES}, nev=1).checked(available=1)
+    inspect.signature(solve).bind_partial(**options)
+    try:
+        family_of(td)
+    except InputError as reason:
+        _hand_back(td, reason)
+        return td
     td._bsempi_options = options
-    return td if isinstance(td, Attached) else lib.set_class(td, (Attached, type(td)))
+    if isinstance(td, Attached):
+        return td
+    # A subclass's own kernel stays in front, and reaches ours where it would have reached PySCF's.
+    base = next(kind for kind in type(td).__mro__ if "kernel" in vars(kind) and kind.__module__.startswith("pyscf."))
+    if type(td).kernel is vars(base)["kernel"]:
+        return lib.set_class(td, (Attached, type(td)))
+    td.__class__ = type(type(td).__name__, (type(td), lib.make_class((Attached, base))), {})
+    return td
+
+
+def _hand_back(td: Any, reason: Exception) -> None:
+    if not getattr(td, "_bsempi_warned", False):
+        td._bsempi_warned = True
+        category = InstabilityWarning if isinstance(reason, NotDefiniteError) else UserWarning
+        warnings.warn(f"bsempi leaves this problem to PySCF's own kernel: {reason}", category, stacklevel=3)
 
 
 class Attached:
@@ -51,6 +79,14 @@ class Attached:
     _keys: ClassVar[set[str]] = set()
 
     def kernel(self: Any, x0: Any = None, nstates: int | None = None) -> tuple[Any, Any]:
+        try:
+            return cast(tuple[Any, Any], self._bsempi_kernel(x0, nstates))
+        except (InputError, NotDefiniteError) as reason:
+            _hand_back(self, reason)
+        self._bsempi_orbitals = None
+        return cast(tuple[Any, Any], super().kernel(x0, nstates))  # type: ignore[misc]
+
+    def _bsempi_kernel(self: Any, x0: Any, nstates: int | None) -> tuple[Any, Any]:
         from pyscf import lib
 
         log, clock = lib.logger.new_logger(self), (lib.logger.process_clock(), lib.logger.perf_counter())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..._kernels.stacks import Array
 from ..._operators.operator import Diagonal
 from ..._operators.probing import Scale
 from ..._operators.products import call_host
-from ..._operators.shells import BlocksOperator
+from ..._operators.shells import of_blocks
 from ..._parallel.communicator import Communicator
 from ..._parallel.layout import Layout
 from ..._parallel.ordering import Ordering
@@ -23,17 +24,31 @@ from ..._problem.validation import space_of
 from .minimal_fit import MinimalFit
 
 _NOISE = 1e-13  # of a product, at worst, from PySCF's screening of integrals
+_OWN_MODULES = ("pyscf.tdscf.", "pyscf.pbc.tdscf.", "pyscf.x2c.")
+_MODEL_NOISE = 1e-7
 _MOLECULES = ("tdscf.uhf", "tdscf.ghf", "tdscf.rhf")
 _CRYSTALS = ("pbc.tdscf.kuhf", "pbc.tdscf.krhf", "pbc.tdscf.uhf", "pbc.tdscf.rhf")
+
+
+def require_response(td: Any) -> str:
+    """Returns the name of its class."""
+    kind = f"{type(td).__module__}.{type(td).__name__}"
+    if not hasattr(td, "_scf") or not hasattr(td, "gen_vind"):
+        raise InputError(f"expected one of PySCF's response objects, such as mf.TDDFT() or mf.TDA(), not {kind}")
+    return kind
+
+
+def is_pyscfs(td: Any, method: str) -> bool:
+    """Whether neither a subclass nor the object itself has replaced this method."""
+    owner = next(kind for kind in type(td).__mro__ if method in vars(kind))
+    return method not in vars(td) and owner.__module__.startswith(_OWN_MODULES)
 
 
 def family_of(td: Any) -> str:
     """The name of the module whose TDA or TDHF it is."""
     from pyscf.scf import rohf
 
-    kind = f"{type(td).__module__}.{type(td).__name__}"
-    if not hasattr(td, "_scf") or not hasattr(td, "gen_vind"):
-        raise InputError(f"expected one of PySCF's response objects, such as mf.TDDFT() or mf.TDA(), not {kind}")
+    kind = require_response(td)
     if isinstance(td._scf, rohf.ROHF):
         raise InputError("PySCF has no response for a restricted open shell. Convert the reference by mf.to_uhf()")
     for name in _CRYSTALS if hasattr(td._scf, "cell") else _MOLECULES:
@@ -55,6 +70,8 @@ class Response:
         self.coupled = isinstance(td, self._module.TDHF)
         self.with_k, self.unrestricted = ".k" in self.family, self.family.endswith("uhf")
         self.plain_molecule = self.family in ("tdscf.rhf", "tdscf.uhf")
+        self._known = self.plain_molecule and is_pyscfs(td, "gen_vind")
+        """Its product needs no probing, and our model resembles it."""
         self.scale = 0.5**0.5 if self.family.endswith("rhf") else 1.0
         """Restricted amplitudes are normalized to ½, for one spin."""
         if self.coupled and kshift:
@@ -64,6 +81,7 @@ class Response:
         self.irreps = self._irreps()
         self.allowed = self._allowed_excitations()
         self._gaps, self._kshift = gaps[self.allowed].real, kshift
+        self._norm = float(np.sqrt(np.mean(self._gaps**2)))
         at_gamma = not self.with_k and not np.any(getattr(field, "kpt", 0))
         self.real = at_gamma and not any(np.iscomplexobj(orbitals) for orbitals in field.mo_coeff)
 
@@ -72,8 +90,10 @@ class Response:
         from pyscf import lib
 
         td = self._td
-        if self.with_k or not self.coupled:
+        if not any(kind.__name__ == "CasidaTDDFT" for kind in type(td).__mro__):
             return td.gen_vind(td._scf, *[kshift] * self.with_k)
+        if not is_pyscfs(td, "gen_vind"):
+            raise InputError(f"the gen_vind of {type(td).__name__} is its own, and gives the problem only in ω²")
         if self.family in _MOLECULES:
             return self._module.TDHF.gen_vind(td)
         with lib.temporary_env(td, _gen_vind=partial(self._module.TDHF._gen_vind, td)):
@@ -106,9 +126,12 @@ class Response:
         return full
 
     def problem(self) -> Problem:
-        problem = self._coupled_problem() if self.coupled else self._tamm_dancoff_problem()
-        if self.plain_molecule:
-            problem._operator.scale = Scale(float(np.sqrt(np.mean(self._gaps**2))), _NOISE)
+        def A(X: Array) -> Array:
+            return self._vind(self.expand(X))[:, self.allowed].T
+
+        problem = self._coupled_problem() if self.coupled else self._tamm_dancoff_problem(A, self._gaps)
+        if self._known:
+            problem._operator.scale = Scale(self._norm, _NOISE)
         return problem
 
     def _coupled_problem(self) -> Problem:
@@ -120,25 +143,37 @@ class Response:
             apply, len(self.allowed), real=self.real, diagonal=self._gaps, comm=PETSc.COMM_SELF
         )
 
-    def _tamm_dancoff_problem(self) -> Problem:
+    def _tamm_dancoff_problem(self, A: Callable[[Array], Array], gaps: Array) -> Problem:
         def apply(columns: Array, out: Array | None = None) -> Array:
-            (image,) = call_host(sites.comm, "PySCF", lambda X: self._vind(self.expand(X))[:, self.allowed].T, columns)
+            (image,) = call_host(sites.comm, "PySCF", A, columns)
             if out is not None:
                 out[:] = image
             return image
 
         sites = Layout(Communicator(PETSc.COMM_SELF), [len(self.allowed)])
-        diagonal = Diagonal(self._gaps, np.zeros(sites.size, float if self.real else complex))
-        return Problem(BlocksOperator(space_of(sites, self.real, "A"), apply, None, diagonal), Ordering.by_rank(sites))
+        diagonal = Diagonal(gaps, np.zeros(sites.size, float if self.real else complex))
+        return Problem(of_blocks(space_of(sites, self.real, "A"), apply, None, diagonal), Ordering.by_rank(sites))
 
     def model(self) -> Problem | None:
-        if not (self.plain_molecule and self.real):
+        """None where it cannot be made. It only saves time, so no fault of its own may end the solve."""
+        from pyscf import lib
+
+        if not (self._known and self.real and self._td.mol.natm):
             return None
-        fit, allowed = MinimalFit(self._td, restricted=not self.unrestricted), self.allowed
-        plus, minus = (lambda U, sign=sign: fit.apply(self.expand(U), sign)[:, allowed].T for sign in (1, -1))
-        return Problem.from_sum_difference(
-            plus, minus, len(allowed), diagonal=fit.diagonal()[allowed], comm=PETSc.COMM_SELF
-        )
+        try:
+            fit, allowed = MinimalFit(self._td, restricted=not self.unrestricted), self.allowed
+            A, plus, minus = (lambda U, sign=sign: fit.apply(self.expand(U), sign)[:, allowed].T for sign in (0, 1, -1))
+            diagonal = fit.diagonal()[allowed]
+            model = (
+                Problem.from_sum_difference(plus, minus, len(allowed), diagonal=diagonal, comm=PETSc.COMM_SELF)
+                if self.coupled
+                else self._tamm_dancoff_problem(A, diagonal)
+            )
+        except Exception as error:
+            lib.logger.info(self._td, "bsempi goes on without its model preconditioner: %s", error)
+            return None
+        model._operator.scale = Scale(self._norm, _MODEL_NOISE)
+        return model
 
     def orbitals(self) -> list[tuple[Array, Array]]:
         """The occupied and the virtual ones of each spin, where there are no k-points."""

@@ -66,7 +66,7 @@ def fill(td: Any, nstates: int, options: dict[str, Any], *, keep_negative: bool,
         converged = result.converged | (result.residuals <= result.options["tol"])
         found.append((result.eigenvalues.copy(), _states(response, result), converged))
     td.e, td.xy, td.converged = map(list, zip(*found, strict=True)) if with_k else found[0]
-    td.nstates = len(result.eigenvalues)
+    td.nstates = nstates
     return result
 
 

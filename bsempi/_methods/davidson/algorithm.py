@@ -43,7 +43,10 @@ def capacity(k: int, in_space: int, in_memory: float) -> int | None:
 def davidson(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """The lowest pairs."""
     run.stages.append("gd")
-    k, in_memory = request.block(pencil.remaining), pencil.direct.spare_memory / (16 * pencil.space.rows.counts.max())
+    k, in_memory = (
+        request.block(pencil.remaining),
+        pencil.direct.spare_memory / (pencil.space.pair_bytes * pencil.space.sites.counts.max()),
+    )
     if (pairs := capacity(k, pencil.remaining - len(pencil.deflated), in_memory)) is None:
         raise NotApplicableError
     return Davidson(pencil, request, run, Lowest, pairs).iterate()

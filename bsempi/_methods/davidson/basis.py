@@ -43,9 +43,8 @@ class Basis:
         self.size, self.block_size = 0, block_size
         self.theta = np.zeros(0)
         self._refine = False
-        sectors = self.space.sector_count
-        self._G = self._K = self._ritz = self._previous = np.zeros((sectors, 0, 0))
-        self._C = np.zeros((sectors, len(self.pencil.deflated) * self.space.width, 0))
+        self._G = self._K = self._ritz = self._previous = self.space.form.zeros(0, 0)
+        self._C = self.space.form.zeros(len(pencil.deflated), 0)
         self._OD: Block | None = None
         """The products of the deflated vectors, where those are too rough to be taken as eigenvectors."""
 
@@ -80,13 +79,13 @@ class Basis:
         """Puts the pairs of the block in this order, and returns their residuals."""
         for block in (self.Z, self.OZ, self.R):
             block.local[:] = block.local[order]
-        columns = columns_of(order, self.space.sector_count)
+        columns = columns_of(order, self.space.form)
         self._ritz[:, :, : len(columns)] = self._ritz[:, :, columns]
         self.theta, self._carried = self.theta[order], self._carried.chosen(order)
         return self._carried
 
     def _values(self) -> Array:
-        return per_column(self.pencil.deflated_values, self.space.sector_count)
+        return per_column(self.pencil.deflated_values, self.space.form)
 
     def confirm(self, *, last: bool = False) -> Residuals:
         """The wanted pairs, checked by one fresh product if that settles it. The `last` word needs one for each."""
@@ -101,7 +100,7 @@ class Basis:
 
     def remember(self, active: Array) -> None:
         """The next restart keeps these Ritz vectors beside their successors, as LOBPCG's P does."""
-        self._previous = self._ritz[:, :, columns_of(active, self.space.sector_count)]
+        self._previous = self._ritz[:, :, columns_of(active, self.space.form)]
 
     def extend(self, W: Block) -> None:
         new, V = self.V[self.size : self.size + len(W)], self.span
@@ -115,10 +114,10 @@ class Basis:
 
     def _measure(self, first: int) -> None:
         """The Gram entries of the pairs from `first` on."""
-        new, old, order = self.V[first : self.size], first * self.space.width, self.size * self.space.width
+        new, old, form = self.V[first : self.size], first * self.space.width, self.space.form
         with self._phase("rayleigh_ritz"):
             rows = new.gram(self.OV[: self.size]), new.skew_gram(self.span), self.pencil.deflated.skew_gram(new)
-            G, K = np.zeros((2, self.space.sector_count, order, order))
+            G, K = form.zeros(self.size, self.size), form.zeros(self.size, self.size)
             G[:, old:], K[:, old:], overlap = self.comm.sum(*rows)
         G[:, :old, :old], K[:, :old, :old] = self._G[:, :old, :old], self._K[:, :old, :old]
         self._G, self._K = stacks.mirror_lower(G, skew=False), stacks.mirror_lower(K, skew=True)
@@ -135,13 +134,13 @@ class Basis:
         half = tr(C) @ (mixed - own @ C / 2)
         return G - half - tr(half)
 
-    def rayleigh_ritz(self, ritz_pairs: Callable[[Stack, Stack, bool, bool], tuple[Array, Stack] | None]) -> bool:
+    def rayleigh_ritz(self, ritz_pairs: Callable[[Stack, Stack, bool], tuple[Array, Stack] | None]) -> bool:
         """False where the projected Ω is not positive definite, and no vector shows that of Ω itself."""
         G, K, C = self._G, self._K, self._C
         with self._phase("rayleigh_ritz"):
             if C.size:
                 G, K = self._projected_energies(), K - tr(C) @ stacks.skew_left(C[::-1])
-            found = self.comm.agreed(ritz_pairs, G, K, self._refine, self.resonant)
+            found = self.comm.agreed(ritz_pairs, G, K, self._refine)
         if found is None:
             if self._definite:
                 refuse_if_soft(self.pencil, self.span.combine(self.comm.agreed(softest_direction, self._G)))
@@ -156,7 +155,7 @@ class Basis:
 
     def keep_only(self, pairs: Array) -> None:
         """Restarts on these Ritz vectors of the block."""
-        ritz = self._padded(self._ritz[:, :, columns_of(pairs, self.space.sector_count)])
+        ritz = self._padded(self._ritz[:, :, columns_of(pairs, self.space.form)])
         self._shrink(ritz, ritz[:, :, :0])
         self._previous = self._ritz[:, :, :0]
 
@@ -201,7 +200,7 @@ class SharedBasis(Basis):
     def _kept(ritz: Stack, previous: Stack, k: int) -> Stack:
         (x, y), (x_before, y_before) = resonant.halves(ritz), resonant.halves(previous)
         kept = [x, _above(y[:, :k], _NO_Y, x[:, :k]), x_before, _above(y_before, _LARGE_Y, x_before)]
-        return resonant.from_halves(np.linalg.qr(np.hstack(kept))[0], 0.0, len(ritz))
+        return resonant.from_halves(np.linalg.qr(np.hstack(kept))[0], 0.0, stacks.form_of(ritz))
 
 
 def _above(y: Array, share: float, x: Array) -> Array:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._blocks.block import Block
-from ..._kernels import resonant, stacks
-from ..._kernels.ritz import rayleigh_ritz
+from ..._kernels import stacks
+from ..._kernels.ritz import lowest_hermitian, rayleigh_ritz
 from ..._kernels.stacks import Array, Stack, columns_of
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
@@ -52,9 +52,9 @@ class Lowest:
             basis.make_room(len(given))
             basis.extend(given)
 
-    def ritz_pairs(self, G: Stack, K: Stack, refine: bool, shared: bool) -> tuple[Array, Stack] | None:
+    def ritz_pairs(self, G: Stack, K: Stack, refine: bool) -> tuple[Array, Stack] | None:
         """The values of the block, and the coefficients of its vectors and of the next ones that a restart keeps."""
-        if shared and not refine and (found := resonant.hermitian_ritz(G, K, 2 * self.k)):
+        if self._pencil.space.hermitian and not refine and (found := lowest_hermitian(G, K, 2 * self.k)):
             return found[0][: self.k], found[1]
         ritz = rayleigh_ritz(G, K, self.k, refine=refine)
         return ritz and (ritz.theta, np.concatenate([ritz.Z, ritz.rest[:, :, : self.k * stacks.width(G)]], axis=2))
@@ -99,7 +99,7 @@ class NearShift(Lowest):
             self._pencil.deflate(W)
         basis.extend(W)
 
-    def ritz_pairs(self, G: Stack, K: Stack, refine: bool, shared: bool) -> tuple[Array, Stack] | None:
+    def ritz_pairs(self, G: Stack, K: Stack, refine: bool) -> tuple[Array, Stack] | None:
         def enough(sigma: Array) -> int:
             finite = int((sigma > 1e-8 * sigma[0]).sum())
             return min(finite, max(int((sigma * self._energy >= 1).sum()) + _KEPT_BLOCKS * self.k, self.block_size))
@@ -110,7 +110,7 @@ class NearShift(Lowest):
         first = int((ritz.theta <= self._energy).sum())
         above, below = np.arange(first, len(ritz.theta)), np.arange(first)[::-1][: _KEPT_BLOCKS * self.k]
         order = np.concatenate([above[: self.k], below[: self.k // 2], above[self.k :], below[self.k // 2 :]])
-        return ritz.theta[order[: self.block_size]], ritz.Z[:, :, columns_of(order, len(G))]
+        return ritz.theta[order[: self.block_size]], ritz.Z[:, :, columns_of(order, stacks.form_of(G))]
 
     def residuals(self, basis: Basis) -> Residuals:
         residuals = basis.residuals()

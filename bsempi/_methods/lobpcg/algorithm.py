@@ -63,7 +63,7 @@ class Lobpcg:
         run.stages.append(method)
         self.run, self.phase = run, pencil.comm.profile.phase
         self.cold = request.start is None and k > request.count
-        self.basis = Basis(pencil, request, k, ihl=variant.ihl)
+        self.basis = Basis(pencil, request, tolerance, k, ihl=variant.ihl)
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve)

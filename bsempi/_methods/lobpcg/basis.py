@@ -18,11 +18,14 @@ from ..._kernels.stacks import Array, Stack, per_column
 from ..._operators.operator import Operator
 from ..._pencil.definiteness import refuse_if_soft
 from ..._pencil.pencil import Pencil
-from ..._pencil.residuals import Residuals, check_curvature, evaluate
+from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_by_sample
 from ..request import Request
+from ..tolerance import Tolerance
 
 # A carried product may drift by the largest of these, before it holds its pair back.
 _DRIFT_OF_RESIDUAL, _DRIFT_OF_GOAL, _DRIFT_IN_ROUNDINGS = 0.05, 0.3, 10
+# A sample saves time from so many pairs on. Below this tolerance, the carried products are seldom exact enough for it.
+_SAMPLED_FROM, _SAMPLED_TOLERANCE = 6, 1e-12
 
 
 class Step(NamedTuple):
@@ -39,15 +42,16 @@ class Step(NamedTuple):
 class Basis:
     """Holds [Z, P, W] and their products, and does the Rayleigh–Ritz step and the update. It decides nothing."""
 
-    def __init__(self, pencil: Pencil, request: Request, block_size: int, *, ihl: bool) -> None:
+    def __init__(self, pencil: Pencil, request: Request, tolerance: Tolerance, block_size: int, *, ihl: bool) -> None:
         self.pencil, self.space, self.comm, self.profile = pencil, pencil.space, pencil.comm, pencil.comm.profile
         self.request, self.nev, self.block_size, self._ihl = request, request.count, block_size, ihl
         self.S, self.OS = (self.space.zeros(3 * block_size + 1) for _ in range(2))
+        self._tolerance, self._carried = tolerance, Residuals.none()
         self.k = self.p = self.w = 0
         """Pairs in Z, P and W."""
         self.theta = self.energies = np.zeros(0)
         """The Ritz values, and the diagonal of the Ω Gram matrix of [Z, P]."""
-        self.K = stacks.unit_skew(0, self.space.sector_count)
+        self.K = stacks.unit_skew(0, self.space.form)
         """The C_n Gram matrix of [Z, P]."""
         self.indefinite = True
         """[Z, P] is C_n-orthonormal."""
@@ -57,6 +61,8 @@ class Basis:
         """By how much the last update magnified the errors of the carried products."""
         self.drifted = False
         """The carried products are off by enough to matter."""
+        self.blurred = False
+        """Single precision has left more error in them than a sample would pass."""
         self._drift = 0.0  # this rank's part of the probe's squared error, until the next reduction
         self._stale = 0  # leading pairs whose Gram matrices must be measured, and not taken as known
         self._random = np.random.default_rng([request.seed, 19])
@@ -90,13 +96,13 @@ class Basis:
         space, Z, U, R = self.space, self.S[: self.k], self.S[: self.size], self.new_directions(self.k)
         R.assign_residuals(Z, self.OS[: self.k], self.theta)
         self.pencil.project(R)
-        g = self._random.uniform(-1, 1, (space.sector_count, self.size * space.width, space.width))
+        g = self._random.uniform(-1, 1, (space.form.sectors, self.size * space.width, space.width))
         probe = U.skew_gram(U.combine(g)) - (self.K @ g[::-1] if self.comm.rank == 0 else 0)
         squares, lengths, probe = self.comm.sum(R.dots(R), Z.dots(Z), probe)
         self.loss = float(np.abs(probe).max())
-        residuals = Residuals.from_squares(self.theta, squares, lengths, self.pencil.scale)
-        check_curvature(self.pencil, Z, residuals)
-        return residuals
+        self._carried = Residuals.from_squares(self.theta, squares, lengths, self.pencil.scale)
+        check_curvature(self.pencil, Z, self._carried)
+        return self._carried
 
     def keep_residuals(self, active: Array) -> Block:
         return self.new_directions(len(self.W.keep(active)))
@@ -119,13 +125,16 @@ class Basis:
         weights /= (largest := np.abs(weights).max())
         S[end : end + 1].assign(S[:nev].weighted_sum(weights))
         self.pencil.omega.apply(S[size : end + 1], OS[size : end + 1])
-        error = Block(self.space, largest * (OS.local[end : end + 1] - OS[:nev].weighted_sum(weights).local))
+        error = self.space.block(largest * (OS.local[end : end + 1] - OS[:nev].weighted_sum(weights).local))
         self._drift = float(error.dots(error)[0])
 
     def confirm(self, *, last: bool = False) -> Residuals:
-        """The wanted pairs by a fresh product. It overwrites the residuals in W."""
-        self._stale = max(self._stale, self.nev)
-        return evaluate(self.pencil, self.wanted, self.OS[: self.nev], self.S[self.size : self.size + self.nev])
+        """The wanted pairs by a fresh product, or by one of a sample if that settles it. It may overwrite W."""
+        self._stale, OZ = max(self._stale, self.nev), self.OS[: self.nev]
+        blurred, self.blurred = self.blurred, False
+        if last or blurred or self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE:
+            return evaluate(self.pencil, self.wanted, OZ, self.S[self.size : self.size + self.nev])
+        return evaluate_by_sample(self.pencil, self.wanted, OZ, self._tolerance.goals(self._carried.first(self.nev)))
 
     def refresh(self) -> None:
         self.renew(self.size, "refreshes")
@@ -135,6 +144,7 @@ class Basis:
         """Fresh products of the leading vectors."""
         self.pencil.omega.apply(self.S[:count], self.OS[:count])
         self.profile.counts[event] += 1
+        self.blurred = False
         self._stale = max(self._stale, count)
 
     # Changes of [Z, P] that leave its span.
@@ -167,8 +177,8 @@ class Basis:
         )
         self.drifted, self._drift, self._stale = bool(drift > 1), 0.0, 0
         old, measured = size * space.width, stale * space.width
-        G, K = np.zeros((2, space.sector_count, end * space.width, end * space.width))
-        G[:, :old, :old], K[:, :old, :old] = np.diag(per_column(self.energies, space.sector_count)), self.K
+        G, K = space.form.zeros(end, end), space.form.zeros(end, end)
+        G[:, :old, :old], K[:, :old, :old] = np.diag(per_column(self.energies, space.form)), self.K
         G[:, :old, :measured], K[:, :old, :measured] = G_old, K_old
         G[:, old:], K[:, old:] = G_new, K_new
         return stacks.mirror_lower(G, skew=False), stacks.mirror_lower(K, skew=True)
@@ -190,7 +200,7 @@ class Basis:
             for block in (self.S, self.OS):
                 block[:end].combine(step.coefficients, out=block[: self.size])
         self.theta, self.energies = step.theta, np.concatenate([step.theta, directions.energies])
-        self.K = stacks.block_diagonal(stacks.unit_skew(self.k, self.space.sector_count), directions.K)
+        self.K = stacks.block_diagonal(stacks.unit_skew(self.k, self.space.form), directions.K)
         self.indefinite, self.growth = step.indefinite, step.growth
 
     def absorb_directions(self) -> None:
@@ -201,7 +211,7 @@ class Basis:
 
     def drop_directions(self) -> None:
         self.p = self.w = 0
-        self.energies, self.K = self.theta, stacks.unit_skew(self.k, self.space.sector_count)
+        self.energies, self.K = self.theta, stacks.unit_skew(self.k, self.space.form)
         self._stale, self.indefinite = min(self._stale, self.k), True
 
     def load(self, U: Block, theta: Array, indefinite: bool) -> None:
@@ -219,8 +229,8 @@ def small_problem(G: Stack, K: Stack, k: int, active: Array, indefinite: bool, i
         return None
     directions = ihl_directions(G, ritz, active, indefinite=indefinite) if ihl else plain_directions(K, ritz, active)
     coefficients = np.concatenate([ritz.Z, directions.P], axis=2)
-    without_cancellation = np.einsum("si,sij->sj", stacks.diagonal(G), np.square(coefficients))
-    energies = per_column(np.concatenate([ritz.theta, directions.energies]), len(G))
+    without_cancellation = np.einsum("si,sij->sj", stacks.diagonal(G), stacks.squares(coefficients))
+    energies = per_column(np.concatenate([ritz.theta, directions.energies]), stacks.form_of(G))
     growth = float(np.sqrt((without_cancellation / energies).max()))
     directions = directions._replace(P=np.zeros(0))
     return Step(ritz.theta, coefficients, directions, indefinite and not directions.neutral, growth)

@@ -18,12 +18,13 @@ from ..tolerance import Tolerance
 from .basis import Basis
 
 _DRIFT = 2e-6  # of the largest residual since the last exact product
-_START_RESIDUAL = 0.1  # about that of a cold start
+_START_RESIDUAL = 0.3  # the rounding of a cold start counts as much as that of a step at this residual
 _WORST_CONDITION = 300.0  # ‖Ω‖‖z‖²/θ, beyond which single precision would blur the Ritz values
 _WORST_START = 30.0  # the same by the diagonal, which may hide a soft mode
 _TIGHT = 1e-12  # a tolerance that takes two renewals after a start in single precision
 _WORST_GROWTH = 10.0  # of the rounding of ΩW in one update, which _DRIFT still covers
 _HARMLESS = 0.2  # of its goal: a drift that cannot keep a pair from converging
+_BLURRING = 0.01  # of the goals: from this drift on, a sample of the products seldom bears them out
 _WAITING_SHARE = 3  # products are renewed once one in so many unfinished pairs waits for that
 _SURPRISE = 30  # times the expected drift, which shows that the estimate does not hold
 _PLAIN_ERROR = 300  # times the noise, the spread of θ and ‖z‖²: the most that a plain Rayleigh–Ritz step leaves
@@ -64,6 +65,7 @@ class Precision:
         else:
             self._drift = np.maximum(self._drift, _DRIFT * normalized)
             basis.multiply(self._single)
+            basis.blurred = bool(np.linalg.norm(self._drift / self._tolerance.goals(wanted)) > _BLURRING)
 
     def needs_precise_step(self, residuals: Residuals) -> bool:
         """Whether a residual is near the error that a plain Rayleigh–Ritz step leaves, and its goal is too.

@@ -1,8 +1,8 @@
 """What the coefficients of a Lanczos recurrence say about the spectrum: its Gauss nodes, and what may lie between.
 
 The coefficients have a row for each step and a column for each dipole vector. They are the entries β beside the
-diagonal of the tridiagonal matrix T, after the length of the start. T has no diagonal, except for a general problem,
-whose coefficients have a last axis that holds β and the diagonal α.
+diagonal of the tridiagonal matrix T, after the length of the start. T has no diagonal, except for a general problem
+or one without B, whose coefficients have a last axis that holds β and the diagonal α.
 """
 
 from __future__ import annotations

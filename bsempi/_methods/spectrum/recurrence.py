@@ -6,11 +6,13 @@ orthogonalization, and so keeps only two vectors for each d. M. Shao, F. H. da J
 S. G. Louie run it on the square of H, in "A structure preserving Lanczos algorithm for computing the optical absorption
 spectrum".
 
-The spectrum of a general problem is not symmetric about zero. There the recurrence is the ordinary one for C_nΩ, which
-is symmetric in the Ω inner product, and it has a diagonal.
+The spectrum of a general problem is not symmetric about zero, and neither is that of A alone. There the recurrence is
+the ordinary one for C_nΩ, which is symmetric in the Ω inner product, and it has a diagonal.
 """
 
 from __future__ import annotations
+
+from typing import NoReturn
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from ..._blocks.block import Block
 from ..._kernels.stacks import Array
 from ..._operators.operator import Operator
 from ..._operators.pairing import charges, side_by_side
-from ..._pencil.definiteness import least_curvature, refuse_unfactored
+from ..._pencil.definiteness import least_curvature, refuse_if_soft, refuse_unfactored
 from ..._pencil.pencil import Pencil
 from .quadrature import beta_and_alpha
 
@@ -30,7 +32,8 @@ class Recurrence:
 
     def __init__(self, pencil: Pencil, dipoles: Array) -> None:
         self._pencil, self._count, space = pencil, len(dipoles), pencil.space
-        self.pairs = -(-len(dipoles) // space.width)
+        self.has_diagonal, self._length = pencil.paired or space.hermitian, 2 * space.sites.local
+        self.pairs = -(-16 * len(dipoles) // space.pair_bytes)
         self._next, self._last, self._image = (space.zeros(self.pairs) for _ in range(3))
         dipoles = side_by_side(dipoles, dipoles) if pencil.paired else dipoles
         start = np.stack([dipoles.real, dipoles.imag], axis=1 if space.split else 2)
@@ -52,15 +55,16 @@ class Recurrence:
         return beta_and_alpha(self._coefficients[-1][None])[0][0]
 
     def _vectors(self, block: Block) -> Array:
-        """A view with one real vector of order 2n in each row. In a split space that takes a whole pair."""
-        width = block.space.width
-        return block.local.reshape(width * len(block), 2 * block.local.shape[2] // width)[: self._count]
+        """A view with one real vector of order 2n in each row."""
+        return block.local.view(float).ravel()[: self._count * self._length].reshape(self._count, self._length)
 
     def _turned(self, block: Block) -> Array:
-        """J times each vector, or C_n for a general problem."""
+        """J times each vector, or C_n where the recurrence has a diagonal."""
         vectors = self._vectors(block)
         if self._pencil.paired:
-            return vectors * np.tile(charges(block.space), block.space.sector_count)
+            return vectors * np.tile(charges(full := block.space.full), full.form.sectors)
+        if self.has_diagonal:
+            return vectors.copy()
         if block.space.split:
             real, imaginary = np.hsplit(vectors, 2)
             return np.hstack([imaginary, -real])
@@ -75,26 +79,34 @@ class Recurrence:
         scale = self._last_lengths() if self.steps > 1 else 0.0
         live = pencil.scale.norm * squares > np.square(_EXHAUSTED * scale)
         if (soft := live & (energies <= least_curvature(pencil) * squares)).any():
-            refuse_unfactored(pencil, self._next[int(soft.argmax()) // pencil.space.width :][:1])
+            self._refuse(int(soft.argmax()))
         lengths = np.sqrt(np.where(live, energies, 0.0))
         inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=live)[:, None]
-        if pencil.paired:
+        if self.has_diagonal:
             diagonal *= np.square(inverse[:, 0])
             following = inverse * (turned - diagonal[:, None] * new) - lengths[:, None] * last
         else:
             following = inverse * turned + lengths[:, None] * last
         last[:], new[:] = inverse * new, following
-        self._coefficients.append(np.stack([lengths, diagonal], axis=1) if pencil.paired else lengths)
+        self._coefficients.append(np.stack([lengths, diagonal], axis=1) if self.has_diagonal else lengths)
+
+    def _refuse(self, index: int) -> NoReturn:
+        """By the pair that holds this vector. Without B, a real problem has its two parts in a pair each."""
+        first = 16 * index // self._pencil.space.pair_bytes
+        if self._pencil.space.pair_bytes < 16:
+            refuse_if_soft(self._pencil, self._next[first + 1 :][:1])
+        refuse_unfactored(self._pencil, self._next[first:][:1])
 
     @property
     def coefficients(self) -> Array:
         """In the form that `quadrature` describes."""
-        return np.reshape(self._coefficients, (self.steps, self._count, *[2] * self._pencil.paired))
+        return np.reshape(self._coefficients, (self.steps, self._count, *[2] * self.has_diagonal))
 
     def vectors(self) -> Block:
         return self._pencil.space.join(self._next, self._last)
 
     def restore(self, vectors: Block, coefficients: Array) -> None:
+        vectors = self._pencil.space.adopt(vectors)
         self._next.assign(vectors[: self.pairs])
         self._last.assign(vectors[self.pairs :])
         self._coefficients = list(coefficients)

@@ -11,7 +11,7 @@ from scipy import sparse
 import bsempi
 from bsempi._cli.main import main
 from bsempi._direct import parallel_ldl
-from bsempi._output import hdf5_writer
+from bsempi._formats import hdf5_writer
 from bsempi._parallel.layout import Layout
 from bsempi._parallel.runtime import complex_build
 from tests.support import matrices, reference

@@ -51,8 +51,11 @@ static PetscErrorCode make_matrix(MPI_Comm comm, Mat *H)
   }
   if (count == 1) *H = blocks[0];
   if (count == 4) PetscCall(MatCreateNest(comm, 2, NULL, 2, NULL, blocks, H));
+#if SLEPC_VERSION_GE(3, 26, 0)
+  if (flag("-eps_lrep")) PetscCall(MatCreateLREP(blocks[0], blocks[1], flag("-reduced"), H));
+#endif
 #if SLEPC_VERSION_GE(3, 22, 0)
-  if (count == 2) PetscCall(MatCreateBSE(blocks[0], blocks[1], H));
+  if (count == 2 && !flag("-eps_lrep")) PetscCall(MatCreateBSE(blocks[0], blocks[1], H));
 #endif
   for (int i = 0; count > 1 && i < count; i++) PetscCall(MatDestroy(&blocks[i]));
   return 0;
@@ -79,7 +82,7 @@ static PetscErrorCode print_pairs(EPS eps, Vec z, PetscInt converged, FILE *out)
     PetscCall(EPSComputeError(eps, j, EPS_ERROR_RELATIVE, &error));
     PetscCall(EPSGetErrorEstimate(eps, j, &estimate));
     fprintf(out, "%s[%.17g, %g, %g]", j ? ", " : "", (double)PetscRealPart(value), (double)error, (double)estimate);
-    for (int side = 0; side < 1 + (left || flag("-eps_bse")); side++) {
+    for (int side = 0; side < 1 + (left || flag("-eps_bse") || flag("-eps_lrep")); side++) {
       PetscCall((side ? EPSGetLeftEigenvector : EPSGetEigenvector)(eps, j, z, NULL));
       PetscCall(gather(z, whole));
       fwrite(whole, sizeof *whole, n, file);
@@ -174,6 +177,7 @@ int main(int argc, char **argv)
     PetscCall(PetscOptionsGetString(NULL, NULL, "-load", library, sizeof library, NULL));
     PetscCheck(!*library || dlopen(library, RTLD_NOW | RTLD_GLOBAL), PETSC_COMM_SELF, PETSC_ERR_LIB, "%s", dlerror());
     rounding = flag("-rounding");
+    slow = flag("-slow"); /* a product of a shell takes 8 ms */
     for (PetscInt j = 0; j < solves; j++) {
       MPI_Comm comm;
 

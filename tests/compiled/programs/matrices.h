@@ -35,7 +35,7 @@ static inline PetscErrorCode load_dense(MPI_Comm comm, const char *path, PetscIn
   return MatAssemblyEnd(*mat, MAT_FINAL_ASSEMBLY);
 }
 
-static PetscBool rounding;
+static PetscBool slow, rounding;
 static PetscErrorCode (*tamper)(Vec);
 
 static inline PetscErrorCode multiply_by(PetscErrorCode (*product)(Mat, Vec, Vec), Mat shell, Vec x, Vec y)
@@ -45,6 +45,7 @@ static inline PetscErrorCode multiply_by(PetscErrorCode (*product)(Mat, Vec, Vec
   PetscInt count;
 
   products++;
+  if (slow) PetscCall(PetscSleep(0.008));
   PetscCall(MatShellGetContext(shell, &inner));
   PetscCall(product(inner, x, y));
   if (tamper) PetscCall(tamper(y));

@@ -2,6 +2,7 @@
 #include <slepc/private/epsimpl.h>
 
 #include <limits.h>
+#include <math.h>
 #include <stdlib.h>
 
 #include "interpreter.h"
@@ -13,6 +14,8 @@
 #define PETSC_SUCCESS 0
 #endif
 
+#include "scope.h"
+
 enum { DECLINED, CONVERGED, ITERATION_LIMIT, STALLED }; /* Outcome in eps.py */
 typedef PetscErrorCode (*Operation)(EPS);
 
@@ -23,15 +26,27 @@ static PetscBool solving; /* so that an EPS which is made during our solve is le
 static int report(EPS eps, int iterations, int converged, int count, const double *values, const double *errors, int last)
 {
   PetscScalar shift = 0;
+  PetscBool inverted = PETSC_FALSE;
 
-  if (!last) PetscCall(STGetShift(eps->st, &shift)); /* monitors add it */
+  if (!last) PetscCall(STGetShift(eps->st, &shift)); /* monitors undo the transformation */
+  if (!last) PetscCall(PetscObjectTypeCompare((PetscObject)eps->st, STSINVERT, &inverted));
   eps->its = iterations;
   eps->nconv = converged;
   for (int i = 0; i < count; i++) {
-    eps->eigr[i] = values[i] - shift;
+    eps->eigr[i] = inverted && values[i] != shift ? 1 / (values[i] - shift) : values[i] - shift;
     eps->errest[i] = errors[i];
   }
   if (!last) PetscCall(EPSMonitor(eps, iterations, converged, eps->eigr, eps->eigi, eps->errest, count));
+  return 0;
+}
+
+/* A threshold may take more eigenvalues than there is room for. */
+static int reserve(EPS eps, int count)
+{
+  if (count <= eps->ncv) return 0;
+  eps->ncv = count;
+  PetscCall(EPSAllocateSolution(eps, 1));
+  for (int i = 0; i <= count; i++) eps->eigi[i] = 0, eps->perm[i] = i;
   return 0;
 }
 
@@ -47,59 +62,6 @@ static int move_column(EPS eps, int left, int index, PetscScalar *ours, int stor
   PetscCall(VecRestoreArray(column, &theirs));
   PetscCall(BVRestoreColumn(basis, index, &column));
   return 0;
-}
-
-/* What the host asks for. What is plainly not ours is told here, so that Python need not start. */
-
-static const char *form_of(EPS eps)
-{
-#if SLEPC_VERSION_GE(3, 22, 0)
-  if (eps->problem_type == EPS_BSE) return "BSE";
-#endif
-  return eps->problem_type == EPS_NHEP ? "NHEP" : eps->problem_type == EPS_HEP ? "HEP" : NULL;
-}
-
-static const char *order_of(EPS eps)
-{
-  if (eps->which == EPS_SMALLEST_MAGNITUDE) return "magnitude";
-  if (eps->which == EPS_SMALLEST_REAL && eps->problem_type == EPS_HEP) return "lowest";
-  if (eps->which == EPS_TARGET_REAL && (eps->problem_type == EPS_HEP || eps->problem_type == EPS_NHEP)) return "target";
-  return eps->which == EPS_TARGET_MAGNITUDE ? "target" : NULL;
-}
-
-static PetscErrorCode find_obstacle(EPS eps, const char **why)
-{
-  PetscBool everywhere, shifted;
-  STMatMode mode;
-
-  PetscFunctionBegin;
-  PetscCall(RGIsTrivial(eps->rg, &everywhere));
-  PetscCall(PetscObjectTypeCompare((PetscObject)eps->st, STSHIFT, &shifted));
-  PetscCall(STGetMatMode(eps->st, &mode));
-  if (!form_of(eps)) *why = "its type is not EPS_BSE, EPS_NHEP or EPS_HEP";
-  else if (eps->problem_type != EPS_HEP && eps->n % 2) *why = "a Bethe-Salpeter matrix has an even order";
-  else if (!order_of(eps)) *why = "it asks for other eigenvalues than the smallest";
-  else if (!shifted || mode == ST_MATMODE_INPLACE) *why = "it has a spectral transformation";
-  else if (eps->nds) *why = "it has a deflation space";
-  else if (!everywhere || eps->arbitrary) *why = "it selects eigenvalues by a region or a function";
-  else if (eps->conv == EPS_CONV_USER || eps->stop != EPS_STOP_BASIC) *why = "it has a stopping rule of its own";
-  else if (eps->balance != EPS_BALANCE_NONE) *why = "it is balanced";
-  else *why = NULL;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* The kinds of Hermitian problem on which `benchmarks.plugin` shows Krylov-Schur ahead. eps.py knows one more. */
-static PetscErrorCode find_disadvantage(EPS eps, Mat mat, const char **why)
-{
-  enum { LEAST_DENSE_ORDER = 1500, LEAST_ROWS_FOR_EACH_VALUE = 20 };
-  MatType type;
-
-  PetscFunctionBegin;
-  PetscCall(MatGetType(mat, &type));
-  if (strstr(type, "aij")) *why = "SLEPc is faster on a sparse Hermitian matrix";
-  else if (strstr(type, "dense")) *why = eps->n < LEAST_DENSE_ORDER ? "SLEPc is faster on a small Hermitian matrix" : NULL;
-  else if (eps->nev > eps->n / LEAST_ROWS_FOR_EACH_VALUE) *why = "SLEPc is faster for over 5% of a Hermitian spectrum";
-  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* The name of an object that is attached to the EPS says how we solved it. */
@@ -128,6 +90,32 @@ static PetscErrorCode view(EPS eps, PetscViewer viewer)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* SLEPc keeps an orthonormal basis of the invariant subspace, until an eigenvector is asked for. */
+
+static PetscErrorCode keep_basis(EPS eps)
+{
+  Mat R;
+
+  PetscFunctionBegin;
+  PetscCall(MatCreateSeqDense(PETSC_COMM_SELF, eps->nconv, eps->nconv, NULL, &R));
+  PetscCall(BVSetActiveColumns(eps->V, 0, eps->nconv));
+  PetscCall(BVOrthogonalize(eps->V, R));
+  PetscCall(PetscObjectCompose((PetscObject)eps, "bsempi_triangle", (PetscObject)R));
+  PetscCall(MatDestroy(&R));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode vectors_from_basis(EPS eps)
+{
+  Mat R;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectQuery((PetscObject)eps, "bsempi_triangle", (PetscObject *)&R));
+  PetscCall(BVSetActiveColumns(eps->V, 0, eps->nconv));
+  PetscCall(BVMultInPlace(eps->V, R, 0, eps->nconv));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* Sets eps->reason, or else says in `text` why the problem is not ours. */
 static PetscErrorCode attempt(EPS eps, int intercepting, char text[BSEMPI_TEXT])
 {
@@ -145,11 +133,12 @@ static PetscErrorCode attempt(EPS eps, int intercepting, char text[BSEMPI_TEXT])
     PetscCall(PetscPushErrorHandler(PetscReturnErrorHandler, NULL)); /* a shell can only be asked by trying */
     solving = PETSC_TRUE;
     outcome = bsempi_call(PetscObjectComm((PetscObject)eps), "eps", "solve", text,
-                          "{s:K,s:K,s:K,s:K, s:s,s:s,s:d,s:L,s:L, s:d,s:s,s:L,s:L, s:i,s:i}",
+                          "{s:K,s:K,s:K,s:K,s:K, s:s,s:s,s:d,s:d,s:L,s:L, s:d,s:s,s:L,s:L, s:i,s:i}",
                           "eps", BSEMPI_ADDRESS(eps), "mat", BSEMPI_ADDRESS(mat),
                           "report", BSEMPI_ADDRESS(report), "move_column", BSEMPI_ADDRESS(move_column),
+                          "reserve", BSEMPI_ADDRESS(reserve),
                           "form", form_of(eps), "order", order_of(eps), "target", (double)PetscRealPart(eps->target),
-                          "nev", (long long)eps->nev, "ncv", (long long)eps->ncv,
+                          "threshold", threshold_of(eps), "nev", (long long)eps->nev, "ncv", (long long)eps->ncv,
                           "tol", (double)eps->tol, "criterion", criterion, "max_it", (long long)eps->max_it,
                           "starts", (long long)eps->nini, "two_sided", (int)eps->twosided, "intercepting", intercepting);
     solving = PETSC_FALSE;
@@ -159,6 +148,8 @@ static PetscErrorCode attempt(EPS eps, int intercepting, char text[BSEMPI_TEXT])
   else if (outcome == ITERATION_LIMIT) eps->reason = EPS_DIVERGED_ITS;
   else if (outcome == STALLED) eps->reason = EPS_DIVERGED_BREAKDOWN;
   else eps->nconv = eps->its = 0;
+  if (eps->reason) eps->ops->computevectors = eps->problem_type == EPS_NHEP && eps->nconv ? vectors_from_basis : NULL;
+  if (eps->reason && eps->ops->computevectors) PetscCall(keep_basis(eps));
   PetscCall(set_summary(eps, eps->reason ? text : NULL));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -184,7 +175,7 @@ static PetscErrorCode solve(EPS eps)
 static PetscErrorCode set_up(EPS eps)
 {
   PetscFunctionBegin;
-  eps->nev = PetscMax(eps->nev, 1);
+  if (eps->stop == EPS_STOP_BASIC) eps->nev = PetscMax(eps->nev, 1);
   eps->mpd = eps->ncv = PetscMax(eps->nev + 2, PetscMax(PetscAbsInt(eps->nini), PetscAbsInt(eps->ninil)));
   if (eps->max_it <= 0) eps->max_it = 200;
   if (!eps->which) eps->which = eps->problem_type == EPS_HEP ? EPS_SMALLEST_REAL : EPS_SMALLEST_MAGNITUDE;
@@ -232,7 +223,6 @@ static PetscErrorCode solve_or_pass_on(EPS eps)
   PetscFunctionBegin;
   PetscCall(attempt(eps, 1, text));
   if (eps->reason) {
-    eps->ops->computevectors = NULL;
     eps->ops->backtransform = nothing;
     PetscFunctionReturn(PETSC_SUCCESS);
   }

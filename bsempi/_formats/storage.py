@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._formats.hdf5 import open_hdf5
 from .._kernels.stacks import Array
 from .._methods.run import Iteration
+from .hdf5 import open_hdf5
 
 FORMAT_VERSION = 1
 """Of results and their tables."""

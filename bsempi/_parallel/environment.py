@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from .._parallel.communicator import Communicator
-from .._parallel.runtime import MPI, PETSc
 from .._version import __version__
+from . import elpa
+from .communicator import Communicator
+from .runtime import MPI, PETSc
 
 
 def versions(comm: Communicator) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def versions(comm: Communicator) -> dict[str, Any]:
         "scalar_type": np.dtype(PETSc.ScalarType).name,
         "index_type": np.dtype(PETSc.IntType).name,
         "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "elpa": elpa.find().description,
         "ranks": comm.size,
         "threads": max((pool["num_threads"] for pool in pools), default=comm.threads),
         "blas": sorted(

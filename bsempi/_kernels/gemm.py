@@ -1,21 +1,59 @@
-"""Three ways to form source @ (matrix / unit) in single precision, from a matrix in double precision."""
+"""Ways to form source @ matrix for a narrow source, in single and in double precision.
+
+The kernels are real. A complex matrix is viewed as a real one, for which GEMM is a little faster on few vectors.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
 from .stacks import Array
 
+Kernel = Callable[[Array], Array]
+"""source ↦ source @ matrix."""
 
-def _to_single(matrix: Array, unit: float, out: Array) -> Array:
+
+def with_any(kernel: Callable[[Array], Kernel], matrix: Array) -> Kernel:
+    """A real kernel for a real or complex matrix, in either memory order."""
+    if matrix.dtype.kind != "c":
+        return kernel(matrix)
+    by_rows, real = matrix.strides[1] == matrix.itemsize, matrix.real.dtype
+    product = kernel(matrix.view(real) if by_rows else matrix.T.view(real).T)
+
+    def multiply(source: Array) -> Array:
+        if by_rows:
+            both = np.ascontiguousarray(product(np.concatenate([source.real, source.imag]))).view(source.dtype)
+        else:
+            turned = np.ascontiguousarray(np.concatenate([source.conj(), 1j * source.conj()]))
+            both = product(turned.view(source.real.dtype))
+        return both[: len(source)] + 1j * both[len(source) :]
+
+    return multiply
+
+
+def with_hermitian(kernel: Callable[[Array], Kernel], matrix: Array) -> Kernel:
+    """source ↦ source @ matrixᵀ. The transpose is the conjugate, and GEMM is faster with whichever is in C order."""
+    if matrix.strides[1] != matrix.itemsize:
+        return with_any(kernel, matrix.T)
+    product = with_any(kernel, matrix)
+    return lambda source: product(source.conj()).conj()
+
+
+def in_double(matrix: Array) -> Kernel:
+    return Converting(matrix, 1.0) if matrix.dtype == np.float32 else lambda source: source @ matrix
+
+
+def _converted(matrix: Array, unit: float, out: Array) -> Array:
     if unit == 1:
         out[...] = matrix
         return out
-    return np.multiply(matrix, 1 / unit, out=out, casting="same_kind")
+    return np.multiply(matrix, np.float64(1 / unit), out=out, casting="same_kind")
 
 
 class Converting:
-    """Converts a tile at a time in every product, so that a large matrix needs no second copy."""
+    """Converts a tile at a time to the precision of the source, so that the matrix needs no second copy."""
 
     HEIGHT, WIDTH = 384, 4096
 
@@ -26,15 +64,15 @@ class Converting:
         by_rows = self._matrix.strides[1] == self._matrix.itemsize
         stored = self._matrix if by_rows else self._matrix.T
         # Each tile is read in long runs of memory, and reaches BLAS untransposed.
-        total = np.zeros((len(source), stored.shape[1]) if by_rows else (len(stored), len(source)), np.float32)
-        buffer = np.empty(stored[: self.HEIGHT, : self.WIDTH].shape, np.float32)
+        total = np.zeros((len(source), stored.shape[1]) if by_rows else (len(stored), len(source)), source.dtype)
+        buffer = np.empty(stored[: self.HEIGHT, : self.WIDTH].shape, source.dtype)
         for left in range(0, stored.shape[1], self.WIDTH):
             columns = slice(left, left + self.WIDTH)
             factor = source if by_rows else np.ascontiguousarray(source[:, columns].T)
             for top in range(0, len(stored), self.HEIGHT):
                 rows = slice(top, top + self.HEIGHT)
                 tile = stored[rows, columns]
-                tile = _to_single(tile, self._unit, buffer[: len(tile), : tile.shape[1]])
+                tile = _converted(tile, self._unit, buffer[: len(tile), : tile.shape[1]])
                 if by_rows:
                     total[:, columns] += factor[:, rows] @ tile
                 else:
@@ -43,10 +81,14 @@ class Converting:
 
 
 class Copy:
-    """A plain copy. The AVX2 kernels take four vectors at a time, and are slower for a remainder than for four more."""
+    """A plain copy in single precision, unless the matrix is one.
+
+    The AVX2 kernels take four vectors at a time, and are slower for a remainder than for four more.
+    """
 
     def __init__(self, matrix: Array, unit: float) -> None:
-        self._matrix = _to_single(matrix, unit, np.empty_like(matrix, np.float32))
+        ready = matrix.dtype == np.float32 and unit == 1
+        self._matrix = matrix if ready else _converted(matrix, unit, np.empty_like(matrix, np.float32))
 
     def __call__(self, source: Array) -> Array:
         padded = np.zeros((len(source) + -len(source) % 4, source.shape[1]), np.float32)
@@ -74,9 +116,9 @@ class Tiles:
             rows = matrix[top : top + self.HEIGHT]
             panel = tiles[top : top + self.HEIGHT].reshape(across, len(rows), self.WIDTH)
             left = rows[:, : whole * self.WIDTH].reshape(len(rows), whole, self.WIDTH)
-            _to_single(left.swapaxes(0, 1), unit, panel[:whole])
+            _converted(left.swapaxes(0, 1), unit, panel[:whole])
             if rest:
-                _to_single(rows[:, -rest:], unit, panel[-1, :, :rest])
+                _converted(rows[:, -rest:], unit, panel[-1, :, :rest])
                 panel[-1, :, rest:] = 0
             self._panels.append(panel[:, None])
 

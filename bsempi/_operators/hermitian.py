@@ -1,0 +1,87 @@
+"""A dense A without B, in no more memory than its source takes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._blocks.space import Space
+from .._kernels.stacks import Array
+from .misplaced import require_not_hamiltonian
+from .rows import Rows, panels
+from .single_precision import gains_by_single
+from .stored import DenseOperator
+from .structure import StructureCheck
+from .symmetry import Distributed
+
+
+def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperator:
+    """A large matrix stays in single precision, if that holds all its entries off the diagonal exactly.
+
+    Codes add the transition energies to such a kernel in double precision, so the diagonal is kept apart.
+    """
+    if gains_by_single(space.reals * space.n**2) and (read := _in_single(space, A)) is not None:
+        local, diagonal = read
+        if not (matrix := _completed(local, space, A)).defect().size:
+            require_not_hamiltonian(matrix, check)
+            operator = DenseOperator(space, [local])
+            return operator.shifted(diagonal - local.diagonal(space.sites.start).real)
+        del local, read, matrix  # the average of two triangles needs more digits
+    local = _empty(space, A, np.dtype(space.scalar))
+    with space.comm.together():
+        for start, stop in [(space.sites.start, space.sites.stop)] if A.by_columns else _panels(space):
+            local[start - space.sites.start : stop - space.sites.start] = _rows(space, A, start, stop)
+    require_not_hamiltonian(matrix := _completed(local, space, A), check)
+    check.symmetrize([matrix])
+    return DenseOperator(space, [local])
+
+
+def borrowed(space: Space, rows: Array | None) -> DenseOperator | None:
+    """On the host's own rows, which are only read. None unless BLAS can take those of every rank as they are."""
+    usable = (
+        rows is not None
+        and rows.dtype in ((np.float32, float) if space.split else (np.complex64, complex))
+        and rows.itemsize in rows.strides
+        and min(rows.strides) > 0
+    )
+    if space.comm.any(not usable) or rows is None or len(set(space.comm.collect(rows.dtype))) > 1:
+        return None
+    operator = DenseOperator(space, [rows], movable=False)
+    operator.may_be_copied = False
+    return operator
+
+
+def _in_single(space: Space, A: Rows) -> tuple[Array, Array] | None:
+    """This rank's rows and their exact diagonal. None as soon as a rank finds an entry that would be rounded."""
+    sites, exact = space.sites, True
+    local, diagonal = _empty(space, A, np.dtype(np.float32 if space.split else np.complex64)), np.empty(sites.local)
+    with space.comm.together(), np.errstate(over="ignore", invalid="ignore"):
+        for start, stop in _panels(space):
+            rows, own = _rows(space, A, start, stop), slice(start - sites.start, stop - sites.start)
+            local[own], diagonal[own] = rows, rows.diagonal(start).real
+            rounded = local[own] != rows
+            rounded[np.arange(stop - start), np.arange(start, stop)] = rows.diagonal(start).imag != 0
+            if not (exact := not rounded.any()):
+                break
+    return None if space.comm.any(not exact) else (local, diagonal)
+
+
+def _empty(space: Space, A: Rows, dtype: np.dtype) -> Array:
+    shape = space.sites.local, space.n
+    space.comm.require_memory(float(dtype.itemsize * shape[0] * shape[1]), f"a dense problem of n = {space.n}")
+    return np.empty(shape, dtype, "F" if A.by_columns else "C")
+
+
+def _panels(space: Space) -> list[tuple[int, int]]:
+    return list(panels(space.sites.own, 2 * space.n))
+
+
+def _rows(space: Space, A: Rows, start: int, stop: int) -> Array:
+    rows = A.read_dense(start, stop)
+    return rows.real if space.split else rows
+
+
+def _completed(local: Array, space: Space, A: Rows) -> Distributed:
+    """The matrix, from the transpose or the triangle that its file holds."""
+    matrix = Distributed(A.name, local, space.sites, hermitian=True)
+    matrix.complete(A)
+    return matrix

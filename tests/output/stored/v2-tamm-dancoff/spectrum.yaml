@@ -1,0 +1,6 @@
+# The files beside this one were written when a problem without B was still solved on both halves of its vectors.
+# They must never be regenerated.
+problem:
+  model: {name: hbn, grid: 8}
+solver: {tamm_dancoff: true}
+spectrum: {whole: true, broadening: 0.5, points: 11}

@@ -1,0 +1,106 @@
+"""Running Quantum ESPRESSO and Yambo themselves, on cubic SiC."""
+
+import os
+import re
+import shutil
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import pytest
+
+from tests.support import processes
+
+HARTREE = 27.2113834  # in eV, as Yambo has it
+needs_yambo = pytest.mark.skipif(
+    not os.environ.get("BSEMPI_TEST_NEEDS_PROGRAMS") and not (shutil.which("yambo") and shutil.which("pw.x")),
+    reason="needs Yambo and Quantum ESPRESSO, which .ci/programs installs",
+)
+_CRYSTAL = """&control calculation='{step}', prefix='sic', pseudo_dir='/usr/share/espresso/pseudo', outdir='.' /
+&system ibrav=2, celldm(1)=8.24, nat=2, ntyp=2, ecutwfc=20, force_symmorphic=.true., {system} /
+&electrons conv_thr=1e-8, diago_full_acc=.true. /
+ATOMIC_SPECIES
+Si 28.1 Si.pz-vbc.UPF
+C 12.0 C.UPF
+ATOMIC_POSITIONS crystal
+Si 0 0 0
+C 0.25 0.25 0.25
+K_POINTS automatic
+{grid} {grid} {grid} {shift} {shift} {shift}
+"""
+SETTINGS = {
+    **dict.fromkeys(("optics", "bse", "bsk", "bss", "em1s", "dipoles", "WRbsWF", "WehCpl"), True),
+    "Chimod": "HARTREE",
+    "BndsRnXs": (1, 12),
+    "NGsBlkXs": (2, "Ry"),
+    "LongDrXs": (1.0, 0.0, 0.0),
+    "BSKmod": "SEX",
+    "BSEmod": "coupling",
+    "BSSmod": "d",
+    "BSENGexx": (10, "Ry"),
+    "BSENGBlk": (2, "Ry"),
+    "BSEBands": (2, 6),
+    "BSEQptR": (1, 1),
+    "KfnQP_E": (1.0, 1.0, 1.0),
+    "BLongDir": (1.0, 0.0, 0.0),
+    "BEnRange": (0.0, 15.0, "eV"),
+    "BDmRange": (0.15, 0.15, "eV"),
+    "BEnSteps": 301,
+}
+
+
+def succeed(*words, **keywords):
+    done = processes.run(list(map(str, words)), **keywords)
+    assert done.returncode == 0, done.stdout[-1500:] + done.stderr[-1500:]
+    return done
+
+
+def ground_state(folder, grid, system="", bands=12):
+    """Returns the folder that holds SAVE."""
+    for step, points, more in (("scf", 3, ""), ("nscf", grid, f"nbnd={bands},")):
+        text = _CRYSTAL.format(step=step, system=more + system, grid=points, shift=int(step == "scf"))
+        (folder / f"{step}.in").write_text(text.replace(" /", "\n/"))
+        succeed("pw.x", "-in", f"{step}.in", cwd=folder)
+    for program in ("p2y", "yambo"):
+        succeed(program, cwd=folder / "sic.save")
+    return folder / "sic.save"
+
+
+def input_text(settings):
+    def lines(name, value):
+        if not isinstance(value, tuple):
+            return name if value is True else f"{name}= {value!r}".replace("'", '"')
+        *numbers, unit = value if isinstance(value[-1], str) else (*value, "")
+        return (
+            f"{name}= {numbers[0]} {unit}"
+            if len(numbers) == 1
+            else f"% {name}\n{'|'.join(map(str, numbers))}| {unit}\n%"
+        )
+
+    return "".join(f"{lines(name, value)}\n" for name, value in settings.items() if value is not False)
+
+
+class Outcome(NamedTuple):
+    energies: np.ndarray
+    epsilon: np.ndarray
+    products: int
+    seconds: float
+    said: list
+
+
+def run(folder, job, ranks=1, options="", keep_excitons=False, **changes):
+    """Makes the kernel, unless the job has one, and solves it. `options` are PETSc's."""
+    (folder / f"{job}.in").write_text(input_text(SETTINGS | changes))
+    for old in [*folder.glob(f"[or]-{job}[._]*"), *([] if keep_excitons else folder.glob(f"{job}/ndb.BS_diago*"))]:
+        old.unlink()
+    launcher = ["mpiexec", "--oversubscribe", "-n", ranks] if ranks > 1 else []
+    environment = {"PETSC_OPTIONS": f"-log_view :{job}.log {options}"}
+    done = succeed(*launcher, "yambo", "-F", f"{job}.in", "-J", job, cwd=folder, env=environment)
+    with h5py.File(next(folder.glob(f"{job}/ndb.BS_diago*"))) as file:
+        energies = np.sort(file["BS_Energies"][:, 0])
+    table = np.loadtxt(next(folder.glob(f"o-{job}.eps*")))
+    log = path.read_text() if (path := folder / f"{job}.log").exists() else ""
+    products = sum(map(int, re.findall(r"(?m)^MatMult(?:Transpose|HermTrans\w*)? +(\d+)", log)))
+    seconds = sum(map(float, re.findall(r"(?m)^EPSSolve +\d+ +\S+ +(\S+)", log)))
+    said = [line for line in done.stderr.splitlines() if line.startswith("bsempi")]
+    return Outcome(energies, table[:, 2] + 1j * table[:, 1], products, seconds, said)
