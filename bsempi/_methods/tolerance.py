@@ -37,8 +37,9 @@ def guard_for(n: int) -> float:
     return _GUARD / float(np.sqrt(n))
 
 
-def distinctly_below(value: Array | float, other: Array | float, scale: Scale) -> Array:
-    return np.less(value, other * (1 - max(_DISTINCT, _DISTINCT_IN_ROUNDINGS * scale.noise)))
+def just_below(value: Array | float, scale: Scale) -> Array:
+    """A root between this and the value counts as another copy of the value."""
+    return np.multiply(value, 1 - max(_DISTINCT, _DISTINCT_IN_ROUNDINGS * scale.noise))
 
 
 class Tolerance:

@@ -39,6 +39,8 @@ class ShiftedDiagonal(Preconditioner):
 
     def shifts(self, theta: Array, active: Array) -> tuple[Array, Array]:
         """Each active pair's shift and floor, as columns."""
-        theta = np.minimum(theta, self._ceiling)
-        shifts, top = theta[active, None], theta[-1]
-        return shifts, _TO_TOP * (top - shifts) + max(_OF_WIDTH * (top - theta[0]), _OF_HEIGHT * top)
+        capped = np.minimum(theta, self._ceiling)
+        shifts, top = capped[active, None], capped[-1]
+        # The ceiling is no Ritz value, so its pole must not draw a rough vector to the sites that happen to lie there.
+        distance = np.maximum(top - shifts, np.minimum(theta[active, None] - shifts, shifts))
+        return shifts, _TO_TOP * distance + max(_OF_WIDTH * (top - capped[0]), _OF_HEIGHT * top)

@@ -16,7 +16,7 @@ from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals
 from .._strategy.dispatch import find
-from .._strategy.missed_roots import independent_request, search_below
+from .._strategy.missed_roots import Search, independent_request, search_below
 
 _LEVEL_IN_BOUNDS, _LEVEL = 4, 1e-9  # values closer than so many error bounds, plus this share, may be one level
 _CLEAR_OF_ZERO = 1e-6  # of the norm: each zero mode counts once, but only at a σ whose square is clear of rounding
@@ -82,17 +82,26 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
         if (ritz := rayleigh_ritz(Z, OZ, len(Z), refine=False)) is None:
             return Completeness(False, False, "the vectors are dependent")
         Z = Z.combine(ritz.Z)
-    rest, search = replace(pencil.deflating(Z, given), projected=True), independent_request(request)
-    if request.above is None and request.up_to is None and not pencil.paired:
-        lowest = search_below(pencil, request, Run(_ITERATIONS), Z, given).lowest
+    rest = replace(pencil.deflating(Z, given), projected=True)
+    energy = _complete_below(pencil, request, given.theta, bounds / _LEVEL_IN_BOUNDS)[0]
+    if request.above is None and not pencil.paired:
+        missed, finished = search_below(rest, request, Run(_ITERATIONS), energy)
     else:
-        lowest = find(rest, search, Run(_ITERATIONS)) if rest.wanted_states else None
-    if lowest and lowest.reason is Reason.ITERATION_LIMIT and rest.remaining <= _LARGEST_BLOCK:
-        lowest = find(rest, replace(search, block_size=rest.remaining), Run(_ITERATIONS))
-    value = float(lowest.residuals.theta.min(initial=np.inf)) if lowest else np.inf
-    if value < _complete_below(pencil, request, given.theta, bounds / _LEVEL_IN_BOUNDS)[0]:
-        finding = f"a root is missing: a deflated search found one at or below {value - pencil.shift:.10g}"
-        return Completeness(False, False, finding)
-    if lowest and lowest.reason is Reason.ITERATION_LIMIT:
+        missed, finished = _by_solving(rest, request, energy)
+    if missed:
+        value = float(missed.residuals.theta.min()) - pencil.shift
+        return Completeness(False, False, f"a root is missing: a deflated search found one at or below {value:.10g}")
+    if not finished:
         return Completeness(False, False, "a deflated search for missing roots did not converge")
     return Completeness(True, False, "a deflated search found no missing root, which is evidence rather than proof")
+
+
+def _by_solving(rest: Pencil, request: Request, energy: float) -> Search:
+    """Where states that are not wanted lie below the energy too, the lowest wanted one has to be found."""
+    if not rest.wanted_states:
+        return Search(None)
+    lowest = find(rest, search := independent_request(request), Run(_ITERATIONS))
+    if lowest.reason is Reason.ITERATION_LIMIT and rest.remaining <= _LARGEST_BLOCK:
+        lowest = find(rest, replace(search, block_size=rest.remaining), Run(_ITERATIONS))
+    missed = lowest.residuals.theta.min(initial=np.inf) < energy
+    return Search(lowest if missed else None, lowest.reason is not Reason.ITERATION_LIMIT)

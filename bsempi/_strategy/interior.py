@@ -10,7 +10,7 @@ import numpy as np
 from .._methods.davidson.algorithm import davidson_near_shift
 from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request
 from .._methods.run import Checkpoint, Run
-from .._methods.tolerance import distinctly_below
+from .._methods.tolerance import just_below
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._preconditioners.factor import Factor
@@ -43,7 +43,7 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
             return locked.unfinished(request, found)
         locked.lock(found.Z, found.residuals, found.residuals.normalized)
         if locked.count == request.count:
-            locked.unlock(distinctly_below(found.residuals.theta.max(), locked.residuals.theta, pencil.scale))
+            locked.unlock(found.residuals.theta.max() < just_below(locked.residuals.theta, pencil.scale))
         if locked.count == request.count:
             break
         if (empty_shifts := empty_shifts + (not found.Z)) > _MOST_EMPTY_SHIFTS:

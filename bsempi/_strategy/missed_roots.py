@@ -4,31 +4,30 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-from .._blocks.block import Block
-from .._methods.davidson.algorithm import davidson
+from .._methods.curvature import vector_below
 from .._methods.lobpcg.inner_product import VARIANTS
 from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request, Solver
 from .._methods.run import Checkpoint, Run
-from .._methods.tolerance import Tolerance, distinctly_below
+from .._methods.tolerance import Tolerance, just_below
 from .._pencil.pencil import Pencil
-from .._pencil.residuals import Residuals
+from .._pencil.residuals import evaluate
+from .._preconditioners.selection import select_preconditioner
 from .deflation import despite_rough_deflation
 from .lowest import by_lobpcg
 
 _SEARCH_BLOCK, _SEARCH_ITERATIONS = 4, 200
-_DAVIDSON_BLOCK = 2  # a root then hides only if both random vectors nearly lack it
 _SPARE_ROUNDS = 4  # beyond one for each pair, which would replace them all
 
 
 class Search(NamedTuple):
-    """The outcome of a search for a missed root."""
+    """The outcome of a search for a root below an energy."""
 
-    lowest: Eigenpairs | None
-    """The lowest pair that is orthogonal to the known ones, as far as it was computed. None if there is none."""
-    missed: bool
-    """That pair lies below the highest known one."""
+    missed: Eigenpairs | None
+    """A rough pair below the energy, which is orthogonal to the known ones. None if none was found."""
+    finished: bool = True
 
 
 def with_no_root_missed(method: str, solver: Solver) -> Solver:
@@ -46,17 +45,18 @@ def with_no_root_missed(method: str, solver: Solver) -> Solver:
                 break
             if not (found.reason is Reason.FLOOR or tolerance.met(found.residuals)):
                 break
-            lowest, missed = search_below(pencil, request, run, found.Z, found.residuals)
+            known, aside = found.residuals, run.aside(run.limit, partial(Checkpoint.restart, found.Z))
+            energy = just_below(known.theta.max(), pencil.scale) - known.error_bounds(pencil.scale).max()
+            missed, finished = search_below(pencil.deflating(found.Z, known), request, aside, float(energy))
             if run.stopped_by is not None:
                 return replace(found, reason=Reason.STOPPED)
-            if lowest is None or not missed:
-                unfinished = lowest is not None and lowest.reason is Reason.ITERATION_LIMIT
-                caveat = "a search for lower roots did not finish" * unfinished
-                return replace(found, reason=tolerance.verdict(found.residuals), complete=True, caveat=caveat)
+            if missed is None:
+                caveat = "" if finished else "a search for lower roots did not finish"
+                return replace(found, reason=tolerance.verdict(known), complete=True, caveat=caveat)
             pencil.comm.profile.counts["missed_roots"] += 1
             run.renew_budget()
             again = by_lobpcg(method if method in VARIANTS else "adaptive", request.block(pencil.remaining))
-            found = again(pencil, replace(request, start=pencil.space.join(lowest.Z, found.Z)), run)
+            found = again(pencil, replace(request, start=pencil.space.join(missed.Z, found.Z)), run)
         return found
 
     return despite_rough_deflation(solve)
@@ -68,38 +68,34 @@ def independent_request(request: Request) -> Request:
     return replace(loose, up_to=None, block_size=None, start=None, guess=None, hints=None, blind=True)
 
 
-def lies_below(value: float, known: Residuals, pencil: Pencil) -> bool:
-    """Whether it is lower than the highest known eigenvalue by more than their errors. If not, it is another copy."""
-    return bool(distinctly_below(value + known.error_bounds(pencil.scale).max(), known.theta.max(), pencil.scale))
-
-
-def _undecided(lowest: Residuals, known: Residuals, request: Request, pencil: Pencil) -> bool:
-    """Whether the pair is too rough to tell a further copy of the top level from a root just below that."""
-    if Tolerance(pencil, replace(request, count=1)).met(lowest):
-        return False
-    return lies_below(float((lowest.theta - lowest.error_bounds(pencil.scale))[0]), known, pencil)
-
-
-def search_below(pencil: Pencil, request: Request, run: Run, Z: Block, known: Residuals) -> Search:
-    """It stops as soon as a Ritz value falls below the known ones, because Ritz values are upper bounds."""
-    rest = replace(pencil.deflating(Z, known), projected=True)
-    if rest.remaining == 0:
-        return Search(None, False)
-    aside = run.aside(
-        max(run.limit, _SEARCH_ITERATIONS),
-        lambda: Checkpoint.restart(Z),
-        until=lambda record: lies_below(record.eigenvalues[0] + pencil.shift, known, pencil),
+def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> Search:
+    """By conjugate gradients, and by a block of vectors where a cluster near the energy keeps those from finishing."""
+    rest, limit = replace(pencil, projected=True), max(run.limit, _SEARCH_ITERATIONS)
+    if rest.remaining == 0 or not energy > 0:
+        return Search(None)
+    preconditioner = select_preconditioner(
+        rest, request.preconditioner, _SEARCH_BLOCK, _SEARCH_BLOCK, request.options_prefix
     )
-    search, found = replace(independent_request(request), block_size=_SEARCH_BLOCK), None
-    if (request.automatic or request.method == "gd") and pencil.omega.costly:
-        with suppress(NotApplicableError):
-            found = davidson(rest, replace(search, block_size=_DAVIDSON_BLOCK), aside)
-    if found is None or found.stalled:
-        aside.renew_budget()
-        found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, aside)
-    if found.reason is Reason.CONVERGED and _undecided(found.residuals, known, request, pencil):
-        aside.renew_budget()
+    with suppress(NotApplicableError):
+        Z = vector_below(rest, energy, preconditioner, request.seeds(rest), run.aside(_SEARCH_ITERATIONS))
+        if Z is None:
+            return Search(None)
+        if (residuals := evaluate(rest, Z)).theta[0] < energy:
+            return Search(Eigenpairs(Z, residuals, Reason.STOPPED))
+    if run.stopped_by is not None:
+        return Search(None, False)
+    return _by_block(rest, request, run.aside(limit, until=lambda it: it.eigenvalues[0] + rest.shift < energy), energy)
+
+
+def _by_block(rest: Pencil, request: Request, run: Run, energy: float) -> Search:
+    """The run stops as soon as a Ritz value falls below the energy, because Ritz values are upper bounds."""
+    search = replace(independent_request(request), block_size=_SEARCH_BLOCK)
+    found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, run)
+    may_be_below = (found.residuals.theta - found.residuals.error_bounds(rest.scale))[0] < energy
+    rough = not Tolerance(rest, replace(request, count=1)).met(found.residuals)
+    if found.reason is Reason.CONVERGED and rough and may_be_below:
+        run.renew_budget()
         closer = replace(search, tol=request.tol, criterion=request.criterion, block_size=None, start=found.Z)
-        found = by_lobpcg("omega-ihl", closer.block(rest.remaining))(rest, closer, aside)
-    pencil.comm.profile.counts["search_iterations"] += aside.iterations
-    return Search(found, lies_below(float(found.residuals.theta[0]), known, pencil))
+        found = by_lobpcg("omega-ihl", closer.block(rest.remaining))(rest, closer, run)
+    rest.comm.profile.counts["search_iterations"] += run.iterations
+    return Search(found if found.residuals.theta[0] < energy else None, found.reason is not Reason.ITERATION_LIMIT)

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from .._methods.request import Eigenpairs, Request, Solver
 from .._methods.run import Checkpoint, Run
-from .._methods.tolerance import Tolerance, distinctly_below
+from .._methods.tolerance import Tolerance, just_below
 from .._pencil.pencil import Pencil
 from .._preconditioners.selection import select_preconditioner
 from .locked_pairs import LockedPairs
@@ -57,7 +57,7 @@ def in_windows(method: str, size: int) -> Solver:
             locked.lock(found.Z, found.residuals, Tolerance(rest, part).reported(found.residuals), found.spare)
             # Only up to the last window's top is it known that no root is missing.
             if locked.count == request.count:
-                locked.unlock(distinctly_below(found.residuals.theta.max(), locked.residuals.theta, pencil.scale))
+                locked.unlock(found.residuals.theta.max() < just_below(locked.residuals.theta, pencil.scale))
         reason = Tolerance(pencil, request).verdict(locked.residuals)
         return replace(found, Z=locked.vectors, residuals=locked.residuals, reason=reason)
 

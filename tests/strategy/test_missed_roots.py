@@ -5,8 +5,9 @@ import pytest
 from scipy import linalg
 
 import bsempi
-from tests.support import families, hosts
-from tests.support.judge import problem_of
+from tests.support import families, hosts, matrices
+from tests.support.judge import judge, problem_of
+from tests.support.random_problems import Case
 
 pytestmark = pytest.mark.mpi
 
@@ -126,3 +127,27 @@ def test_a_start_just_above_the_lowest_root_of_a_cluster(storage, tol):
     result = bsempi.solve(problem, 1, tol=tol, initial=(X, 0 * X))
     np.testing.assert_allclose(result.eigenvalues, 1, atol=tol or 1e-13, rtol=0)
     assert bsempi.verify(problem, result)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl"])
+def test_a_level_with_the_opposite_coupling_keeps_all_its_copies(method):
+    """Its Y has the other sign than that of the next level, with which the rest of the block can be filled."""
+    system = families.magnet(5, 3, 0.3)
+    for seed in range(3):
+        options = {"method": method, "preconditioner": "diagonal", "tol": 1e-8, "seed": seed}
+        result = bsempi.solve(problem_of(system, "dense"), 8, **options)
+        np.testing.assert_allclose(result.eigenvalues, system.values[:8], rtol=1e-10)
+
+
+def test_small_coupling_needs_no_search():
+    A, B = matrices.dominant(200, coupling=0.01, real=True)
+    assert "search_iterations" not in bsempi.solve(hosts.problem(A, B, "dense"), 5, method="adaptive").counts
+
+
+def test_verify_finds_a_root_under_a_high_diagonal_and_many_known_states():
+    """The judge also gives `verify` the result without its lowest pair, which lies in a sector with a high diagonal."""
+    case = Case(
+        "hidden", 548, 74, True, 0.4921866384212277, 1.0, "shell", "default", 21248, 1e-8, {"python host": True}
+    )
+    outcome = judge(case)
+    assert outcome.verdict == "right", outcome.details

@@ -24,6 +24,9 @@ from .precision import Precision
 from .recovery import Recovery
 from .start import start
 
+_SMALL_RISE = 0.25  # of that distance: the root then loses a digit while the residuals lose eight
+_NO_RISE = 1e-9  # relative
+
 
 class Lobpcg:
     """One run with a block of k pairs. `iterate` is the algorithm, and the other methods serve it."""
@@ -52,7 +55,7 @@ class Lobpcg:
             if ritz is not None:
                 basis.update(ritz)
             self.recovery.review(broke_down=ritz is None, iteration=self.run.next_iteration)
-        return self.stopping.eigenpairs(self.preconditioner.name, self.cold)
+        return self.stopping.eigenpairs(self.preconditioner.name, self.cold and not self.may_damp_a_root(R))
 
     def __init__(self, pencil: Pencil, request: Request, run: Run, method: str) -> None:
         variant, tolerance, k = (
@@ -90,6 +93,16 @@ class Lobpcg:
                 return carried
             self.precision.renewed(carried, fresh := self.basis.residuals())
             return fresh
+
+    def may_damp_a_root(self, residuals: Residuals) -> bool:
+        """The partners in the basis give every part of a Ritz vector the ratio of Y to X that suits the found pairs.
+
+        A hidden root with the opposite ratio then looks higher by 8‖Y‖²θ. If that is not small beside the distance to
+        the top of the block, it fades with the other errors and leaves no trace in the residuals.
+        """
+        theta, nev = self.basis.theta, self.basis.nev
+        y_squared = (residuals.lengths[:nev].max() - 1) / 2
+        return bool(8 * y_squared * theta[nev - 1] > _SMALL_RISE * (theta[-1] - theta[nev - 1]) + _NO_RISE * theta[-1])
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps beside [Z, P]. Stored files fix these keys."""
