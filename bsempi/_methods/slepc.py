@@ -62,6 +62,8 @@ def _eigenvectors(pencil: Pencil, request: Request, run: Run) -> tuple[Block, in
     wanted, m = request.count + len(pencil.deflated), space.sites.local
     failures: list[Exception] = []
     A, B = block_mats(pencil.omega, failures)
+    if request.slepc_variant == "gruning":
+        A = PETSc.Mat().createPython(A.getSizes(), _FiniteOnly(A), comm=space.comm.petsc).setUp()
     H = SLEPc.Util.createMatBSE(A, B)
     eps = SLEPc.EPS().create(space.comm.petsc)
     eps.setOperators(H)
@@ -92,7 +94,7 @@ def _eigenvectors(pencil: Pencil, request: Request, run: Run) -> tuple[Block, in
             eps.getEigenvector(index, z)
             columns.append(z.array_r.copy())
         restarts = eps.getIterationNumber()
-    except (PETSc.Error, SystemError):  # it breaks down in an invariant subspace, and on an indefinite Ω
+    except (PETSc.Error, SystemError, NotApplicableError):  # in an invariant subspace, or on an indefinite Ω
         columns = []
         eps.incRef()  # and then cannot be destroyed
     for thing in (z, eps, H, A, B):
@@ -102,6 +104,27 @@ def _eigenvectors(pencil: Pencil, request: Request, run: Run) -> tuple[Block, in
     columns = [] if space.comm.any(not np.isfinite(columns).all()) else columns
     vectors = np.array(columns).reshape(len(columns), 2 * m)
     return space.from_any_halves(vectors[:, :m], vectors[:, m:]), restarts
+
+
+class _FiniteOnly:
+    """The context of a shell that applies a Mat, and ends the solve when it is given NaN.
+
+    After a breakdown, Grüning's variant hands NaN to LAPACK's bidiagonal SVD, which in some releases never returns.
+    """
+
+    def __init__(self, mat: Any) -> None:
+        self._mat = mat
+
+    def mult(self, shell: Any, x: Any, y: Any) -> None:
+        if not np.isfinite(x.norm()):
+            raise NotApplicableError
+        self._mat.mult(x, y)
+
+    def multTranspose(self, shell: Any, x: Any, y: Any) -> None:
+        self._mat.multTranspose(x, y)
+
+    def destroy(self, shell: Any) -> None:
+        self._mat.destroy()
 
 
 def _apply_options(eps: Any, prefix: str | None) -> InputError | None:
