@@ -1,6 +1,6 @@
-"""Ways to form source @ matrix for a narrow source, in single and in double precision.
+"""Ways to multiply a narrow block of vectors by a dense matrix, in single and in double precision.
 
-The kernels are real. A complex matrix is viewed as a real one, for which GEMM is a little faster on few vectors.
+GEMM first repacks the matrix, which for a few vectors takes longer than the product. Each way avoids some of that.
 """
 
 from __future__ import annotations
@@ -12,37 +12,100 @@ import numpy as np
 from .stacks import Array
 
 Kernel = Callable[[Array], Array]
-"""source ↦ source @ matrix."""
+"""source ↦ source @ matrix, where the rows of the source are the vectors."""
+Way = Callable[[Array], Kernel]
+"""It prepares a matrix for many products."""
+
+_FEW_REAL, _FEW_COMPLEX = 6, 8  # vectors, up to which GEMV from the cache is faster than GEMM
+_PANEL_BYTES = 2**18  # of the matrix, which stay in the second-level cache while each vector passes over them
 
 
-def with_any(kernel: Callable[[Array], Kernel], matrix: Array) -> Kernel:
-    """A real kernel for a real or complex matrix, in either memory order."""
-    if matrix.dtype.kind != "c":
-        return kernel(matrix)
-    by_rows, real = matrix.strides[1] == matrix.itemsize, matrix.real.dtype
-    product = kernel(matrix.view(real) if by_rows else matrix.T.view(real).T)
+def transposed(way: Way, rows: Array, hermitian: bool) -> Kernel:
+    """source ↦ source @ rowsᵀ. If that is the conjugate, GEMM gets whichever is in C order, for which it is faster."""
+    if not (hermitian and _in_c_order(rows)):
+        return way(rows.T)
+    product = way(rows)
+    return lambda source: product(source.conj()).conj()
+
+
+def resident(rows: Array, hermitian: bool) -> Kernel:
+    """The same for rows that are stored in the precision of the source."""
+    wide = transposed(_in_real(_padded) if rows.real.dtype == np.float32 else _plain, rows, hermitian)
+    few = _FEW_COMPLEX if rows.dtype.kind == "c" else _FEW_REAL
 
     def multiply(source: Array) -> Array:
-        if by_rows:
-            both = np.ascontiguousarray(product(np.concatenate([source.real, source.imag]))).view(source.dtype)
-        else:
-            turned = np.ascontiguousarray(np.concatenate([source.conj(), 1j * source.conj()]))
-            both = product(turned.view(source.real.dtype))
-        return both[: len(source)] + 1j * both[len(source) :]
+        if len(source) <= few and _in_c_order(rows):
+            return _by_gemv(rows, source)
+        if len(source) <= few and hermitian:
+            return _by_gemv(rows.T, source.conj()).conj()
+        return wide(source)
 
     return multiply
 
 
-def with_hermitian(kernel: Callable[[Array], Kernel], matrix: Array) -> Kernel:
-    """source ↦ source @ matrixᵀ. The transpose is the conjugate, and GEMM is faster with whichever is in C order."""
-    if matrix.strides[1] != matrix.itemsize:
-        return with_any(kernel, matrix.T)
-    product = with_any(kernel, matrix)
-    return lambda source: product(source.conj()).conj()
+def converting(rows: Array, hermitian: bool, unit: float = 1.0) -> Kernel:
+    """The same for rows in another precision, which are divided by the unit."""
+    return transposed(_in_real(lambda matrix: Converting(matrix, unit)), rows, hermitian)
 
 
-def in_double(matrix: Array) -> Kernel:
-    return Converting(matrix, 1.0) if matrix.dtype == np.float32 else lambda source: source @ matrix
+def tiled(rows: Array, hermitian: bool, unit: float) -> Kernel:
+    return transposed(_in_real(lambda matrix: Tiles(matrix, unit)), rows, hermitian)
+
+
+def in_single(matrix: Array, unit: float) -> Array:
+    """The matrix over the unit, in single precision. It is no copy if the matrix is that already."""
+    single = np.complex64 if matrix.dtype.kind == "c" else np.float32
+    return matrix if matrix.dtype == single and unit == 1 else _converted(matrix, unit, np.empty_like(matrix, single))
+
+
+def _in_c_order(matrix: Array) -> bool:
+    return bool(matrix.strides[1] == matrix.itemsize)
+
+
+def _by_gemv(rows: Array, source: Array) -> Array:
+    """source @ rowsᵀ. The matrix is read from memory once, and is not repacked."""
+    height = 4 * max(1, _PANEL_BYTES // (4 * max(1, rows[:1].nbytes)))
+    whole, vectors = len(rows) // height * height, np.ascontiguousarray(source)[:, :, None]
+    panels = rows[:whole].reshape(whole // height, 1, height, rows.shape[1])
+    products = (panels @ vectors).swapaxes(0, 1).reshape(len(source), whole)
+    return np.concatenate([products, (rows[whole:] @ vectors)[:, :, 0]], axis=1)
+
+
+def _plain(matrix: Array) -> Kernel:
+    return lambda source: source @ matrix
+
+
+def _padded(matrix: Array) -> Kernel:
+    """The AVX2 kernels for single precision take four vectors at a time, and are slower for a remainder."""
+
+    def multiply(source: Array) -> Array:
+        padded = np.zeros((len(source) + -len(source) % 4, source.shape[1]), np.float32)
+        padded[: len(source)] = source
+        return (padded @ matrix)[: len(source)]
+
+    return multiply
+
+
+def _in_real(way: Way) -> Way:
+    """A way for real matrices, extended to complex ones in either memory order by viewing them as real."""
+
+    def prepare(matrix: Array) -> Kernel:
+        if matrix.dtype.kind != "c":
+            return way(matrix)
+        by_rows, real = _in_c_order(matrix), matrix.real.dtype
+        product = way(matrix.view(real) if by_rows else matrix.T.view(real).T)
+
+        def multiply(source: Array) -> Array:
+            if by_rows:
+                both = np.ascontiguousarray(product(np.concatenate([source.real, source.imag]))).view(source.dtype)
+            else:
+                turned = np.ascontiguousarray(np.concatenate([source.conj(), 1j * source.conj()]))
+                both = product(turned.view(source.real.dtype))
+            return both[: len(source)] + 1j * both[len(source) :]
+
+        return multiply
+
+    return prepare
 
 
 def _converted(matrix: Array, unit: float, out: Array) -> Array:
@@ -61,7 +124,7 @@ class Converting:
         self._matrix, self._unit = matrix, unit
 
     def __call__(self, source: Array) -> Array:
-        by_rows = self._matrix.strides[1] == self._matrix.itemsize
+        by_rows = _in_c_order(self._matrix)
         stored = self._matrix if by_rows else self._matrix.T
         # Each tile is read in long runs of memory, and reaches BLAS untransposed.
         total = np.zeros((len(source), stored.shape[1]) if by_rows else (len(stored), len(source)), source.dtype)
@@ -80,27 +143,11 @@ class Converting:
         return total if by_rows else total.T
 
 
-class Copy:
-    """A plain copy in single precision, unless the matrix is one.
-
-    The AVX2 kernels take four vectors at a time, and are slower for a remainder than for four more.
-    """
-
-    def __init__(self, matrix: Array, unit: float) -> None:
-        ready = matrix.dtype == np.float32 and unit == 1
-        self._matrix = matrix if ready else _converted(matrix, unit, np.empty_like(matrix, np.float32))
-
-    def __call__(self, source: Array) -> Array:
-        padded = np.zeros((len(source) + -len(source) % 4, source.shape[1]), np.float32)
-        padded[: len(source)] = source
-        return (padded @ self._matrix)[: len(source)]
-
-
 class Tiles:
     """A copy in small contiguous tiles.
 
-    GEMM first repacks its operands, which for a narrow block takes as long as the product. Some kernels skip that for
-    a product of at most 10⁶ multiplications. Without those, `Copy` is faster.
+    The AVX-512 kernels skip the repacking for a product of at most 10⁶ multiplications. With others it is slower than
+    a plain copy.
     """
 
     HEIGHT, WIDTH = 512, 64

@@ -49,11 +49,12 @@ class SingleOperator(Operator):
     def _products(self) -> list[Kernel]:
         return self._exact.products(self._kernel)
 
-    def _kernel(self, matrix: Array) -> Kernel:
+    def _kernel(self, rows: Array, hermitian: bool) -> Kernel:
         if not (self._stored or self._copied):
-            return gemm.Converting(matrix, self._unit)
-        tiled = self._copied and has_small_matrix_kernels() and matrix.shape[1] >= gemm.Tiles.WIDTH
-        return (gemm.Tiles if tiled else gemm.Copy)(matrix, self._unit)
+            return gemm.converting(rows, hermitian, self._unit)
+        if self._copied and has_small_matrix_kernels() and len(rows) >= gemm.Tiles.WIDTH:
+            return gemm.tiled(rows, hermitian, self._unit)
+        return gemm.resident(gemm.in_single(rows, self._unit), hermitian)
 
     def multiply(self, block: Block, out: Block) -> None:
         for product, source, target in zip(self._products, block.sectors, out.sectors, strict=True):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -134,7 +134,7 @@ class DenseOperator(StoredOperator):
         return A
 
     def multiply(self, block: Block, out: Block) -> None:
-        self._exact = self._exact or self.products(gemm.in_double)
+        self._exact = self._exact or self.products(gemm.converting if self.in_single else gemm.resident)
         for product, source, target in zip(self._exact, block.sectors, out.sectors, strict=True):
             target[:] = product(source)
         self.finish_product(block, out)
@@ -145,12 +145,12 @@ class DenseOperator(StoredOperator):
             out.local += self._added.repeat(self.space.width) * block.local
         self.comm.profile.add_flops(self.flops(block))
 
-    def products(self, kernel: Callable[[Array], Kernel]) -> list[Kernel]:
-        """For each sector, by kernels that multiply from the right by a real piece of the matrix."""
+    def products(self, kernel: Callable[[Array, bool], Kernel]) -> list[Kernel]:
+        """For each sector. `kernel` is given some rows and columns of the matrix, and whether those are all of it."""
         if self.comm.size == 1:
-            return [gemm.with_hermitian(kernel, part) for part in self._stored_rows()]
-        of_piece = partial(gemm.with_any, kernel)
-        return [GridProduct(matrix, self.space.rows, self._plan, of_piece) for matrix in self._matrices]
+            return [kernel(part, True) for part in self._stored_rows()]
+        rows, plan = self.space.rows, self._plan
+        return [GridProduct(matrix, rows, plan, lambda piece: kernel(piece.T, False)) for matrix in self._matrices]
 
 
 class SparseOperator(StoredOperator):
