@@ -50,7 +50,7 @@ def product_seconds(plan, k):
     comm = SimpleNamespace(mpi=silent, swap=lambda _, rank, shape: np.ones(shape), count_exchange=lambda _: None)
     layout, source = SimpleNamespace(comm=comm, own=own), np.ones((2 * k, length(own)), np.float32)
     matrix = GridMatrix(np.ones((length(own), 2 * N)), layout, plan)
-    product = GridProduct(matrix, layout, plan, lambda patch: Converting(patch, 1.0))
+    product = GridProduct(matrix, layout, plan, lambda piece, offset: Converting(piece.T, 1.0))
     whole, vectors = Converting(np.ones((PANEL, 2 * N)).T, 1.0), np.ones((2 * k, 2 * N), np.float32)
     turns = [(timed(lambda: product(source))[0], timed(lambda: whole(vectors))[0]) for _ in range(5)]
     return np.min(turns, axis=0) * [1, length(own) / PANEL]

@@ -23,8 +23,8 @@ def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperat
         local, diagonal = read
         if not (matrix := _completed(local, space, A)).defect().size:
             require_not_hamiltonian(matrix, check)
-            operator = DenseOperator(space, [local])
-            return operator.shifted(diagonal - local.diagonal(space.sites.start).real)
+            np.fill_diagonal(local[:, space.sites.own], 0)
+            return DenseOperator(space, [local]).shifted(diagonal)
         del local, read, matrix  # the average of two triangles needs more digits
     local = _empty(space, A, np.dtype(space.scalar))
     with space.comm.together():

@@ -33,13 +33,18 @@ def gains_by_single(entries: float) -> bool:
 
 
 class SingleOperator(Operator):
-    """It is copied for the first product, or, where a copy would be large, converted in each."""
+    """It is copied for the first product, or, where a copy would be large, converted in each.
+
+    A copy leaves out the diagonal, which is applied in double precision. The transition energies would otherwise set
+    the size of the rounding, which in a crystal makes it 10 to 100 times larger.
+    """
 
     def __init__(self, exact: DenseOperator) -> None:
         super().__init__(exact.space)
         self._exact, self._unit = exact, 1.0 if 1e-15 < exact.norm < 1e15 else exact.norm  # within single's range
         self._stored = exact.in_single and self._unit == 1
         self._copied = exact.may_be_copied and _is_copied(exact.entries, exact.coupled)
+        self._apart = self._copied and not self._stored
 
     def gains(self, pairs: int) -> bool:
         wide = pairs * self.space.reals >= _REPAYS_CONVERSION
@@ -47,7 +52,7 @@ class SingleOperator(Operator):
 
     @cached_property
     def _products(self) -> list[Kernel]:
-        return self._exact.products(self._kernel)
+        return self._exact.products(self._kernel, off_diagonal=self._apart)
 
     def _kernel(self, rows: Array, hermitian: bool) -> Kernel:
         if not (self._stored or self._copied):
@@ -61,5 +66,7 @@ class SingleOperator(Operator):
             target[:] = product(source.astype(np.complex64 if np.iscomplexobj(source) else np.float32))
         if self._unit != 1:
             out.local *= self._unit
+        if self._apart:
+            out.sectors[:] += np.array(self._exact.stored_diagonals)[:, None] * block.sectors
         self._exact.finish_product(block, out)
         self.comm.profile.counts["single_precision_flops"] += self._exact.flops(block)

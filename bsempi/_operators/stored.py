@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -95,6 +96,7 @@ class DenseOperator(StoredOperator):
         self._exact: list[Kernel] = []
         self._added: Array | None = None
         """What is added to the stored diagonal of A, for each local site."""
+        self.stored_diagonals = [part.diagonal(space.rows.start).copy() for part in parts]
         self.in_single = parts[0].real.dtype == np.float32
 
     def _stored_rows(self) -> list[Any]:
@@ -145,12 +147,19 @@ class DenseOperator(StoredOperator):
             out.local += self._added.repeat(self.space.width) * block.local
         self.comm.profile.add_flops(self.flops(block))
 
-    def products(self, kernel: Callable[[Array, bool], Kernel]) -> list[Kernel]:
-        """For each sector. `kernel` is given some rows and columns of the matrix, and whether those are all of it."""
+    def products(self, kernel: Callable[[Array, bool], Kernel], *, off_diagonal: bool = False) -> list[Kernel]:
+        """For each sector. `kernel` is given some rows and columns of the matrix, and whether those are all of it.
+
+        A kernel that makes a copy may ask for the `off_diagonal` entries alone.
+        """
+
+        def prepared(piece: Array, offset: int) -> Kernel:
+            with _zero_diagonal(piece, offset) if off_diagonal else nullcontext():
+                return kernel(piece, self.comm.size == 1)
+
         if self.comm.size == 1:
-            return [kernel(part, True) for part in self._stored_rows()]
-        rows, plan = self.space.rows, self._plan
-        return [GridProduct(matrix, rows, plan, lambda piece: kernel(piece.T, False)) for matrix in self._matrices]
+            return [prepared(part, 0) for part in self._stored_rows()]
+        return [GridProduct(matrix, self.space.rows, self._plan, prepared) for matrix in self._matrices]
 
 
 class SparseOperator(StoredOperator):
@@ -212,6 +221,17 @@ def interleave(*quarters: Any) -> Any:
     keep = values != 0
     m, n = pieces[0].shape
     return sparse.csr_matrix((values[keep], (rows[keep], columns[keep])), shape=(2 * m, 2 * n))
+
+
+@contextmanager
+def _zero_diagonal(matrix: Array, offset: int) -> Iterator[None]:
+    saved = matrix.diagonal(offset).copy()
+    at = np.arange(len(saved)) + max(0, -offset), np.arange(len(saved)) + max(0, offset)
+    try:
+        matrix[at] = 0
+        yield
+    finally:
+        matrix[at] = saved
 
 
 def _entries(part: Any, sites: Array, columns: Array, form: Form) -> Array:

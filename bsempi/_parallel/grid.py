@@ -148,7 +148,8 @@ class GridMatrix:
 class GridProduct:
     """Multiplies while the vectors arrive, and sends each member's sum while it works on the next."""
 
-    def __init__(self, matrix: GridMatrix, layout: Layout, plan: Plan, kernel: Callable[[Array], Kernel]) -> None:
+    def __init__(self, matrix: GridMatrix, layout: Layout, plan: Plan, kernel: Callable[[Array, int], Kernel]) -> None:
+        """`kernel` gets a piece of the matrix, and the offset at which the main diagonal crosses it."""
         self._matrix, self._layout, self._plan, patches = matrix, layout, plan, matrix.patches()
         self._arriving, self._leaving, self._sent_rows = plan.arriving(), plan.leaving(), plan.sent_rows()
         self._work: list[tuple[list[int], dict[int, list[tuple[slice, slice, Kernel]]]]] = []
@@ -158,7 +159,8 @@ class GridProduct:
             self._work.append((senders, {member: [] for member in plan.team}))
             for member, rows, columns, values in patches:
                 if length(used := overlap(stage, columns)):
-                    task = rows, _within(used, plan.columns), kernel(values[:, _within(used, columns)].T)
+                    offset = plan.rows_of(member).start + rows.start - used.start
+                    task = rows, _within(used, plan.columns), kernel(values[:, _within(used, columns)], offset)
                     self._work[-1][1][member].append(task)
 
     def __call__(self, source: Array) -> Array:

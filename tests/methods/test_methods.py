@@ -9,6 +9,7 @@ from scipy import sparse
 import bsempi
 from bsempi._methods.convergence import ConvergenceCurve
 from bsempi._methods.lobpcg.basis import Basis
+from bsempi._operators.single_precision import SingleOperator
 from bsempi._preconditioners.selection import BY_NAME
 from bsempi._problem.pencils import pencil_of
 from tests.support import hosts, matrices, reference
@@ -95,6 +96,16 @@ def test_single_precision_directions_still_give_double_precision(real, scale, fo
     reference.check(A, B * coupled, result)
     assert result.counts["single_precision_flops"] > 0
     assert result.preconditioner == "shifted-core"
+
+
+@both_fields
+@pytest.mark.parametrize("coupled", [True, False])
+def test_a_large_diagonal_adds_no_rounding_to_single_precision(real, coupled):
+    A, B = matrices.dominant(230, real=real)
+    exact = bsempi.Problem.from_blocks(A + 1e4 * np.eye(230), B if coupled else None)._operator
+    block = exact.space.random(12, 0)
+    with exact.comm.working():
+        np.testing.assert_allclose(SingleOperator(exact).apply(block).local, exact.apply(block).local, 0, 1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -101,7 +101,8 @@ class Lobpcg:
         the top of the block, it fades with the other errors and leaves no trace in the residuals.
         """
         theta, nev = self.basis.theta, self.basis.nev
-        y_squared = (residuals.lengths[:nev].max() - 1) / 2
+        lengths = residuals.lengths[:nev]
+        y_squared = (max(lengths.mean(), lengths[-2:].max()) - 1) / 2
         return bool(8 * y_squared * theta[nev - 1] > _SMALL_RISE * (theta[-1] - theta[nev - 1]) + _NO_RISE * theta[-1])
 
     def notes(self) -> dict[str, Any]:

@@ -61,8 +61,6 @@ class Basis:
         """By how much the last update magnified the errors of the carried products."""
         self.drifted = False
         """The carried products are off by enough to matter."""
-        self.blurred = False
-        """Single precision has left more error in them than a sample would pass."""
         self._drift = 0.0  # this rank's part of the probe's squared error, until the next reduction
         self._stale = 0  # leading pairs whose Gram matrices must be measured, and not taken as known
         self._random = np.random.default_rng([request.seed, 19])
@@ -131,8 +129,7 @@ class Basis:
     def confirm(self, *, last: bool = False) -> Residuals:
         """The wanted pairs by a fresh product, or by one of a sample if that settles it. It may overwrite W."""
         self._stale, OZ = max(self._stale, self.nev), self.OS[: self.nev]
-        blurred, self.blurred = self.blurred, False
-        if last or blurred or self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE:
+        if last or self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE:
             return evaluate(self.pencil, self.wanted, OZ, self.S[self.size : self.size + self.nev])
         return evaluate_by_sample(self.pencil, self.wanted, OZ, self._tolerance.goals(self._carried.first(self.nev)))
 
@@ -144,7 +141,6 @@ class Basis:
         """Fresh products of the leading vectors."""
         self.pencil.omega.apply(self.S[:count], self.OS[:count])
         self.profile.counts[event] += 1
-        self.blurred = False
         self._stale = max(self._stale, count)
 
     # Changes of [Z, P] that leave its span.

@@ -24,8 +24,7 @@ _WORST_START = 30.0  # the same by the diagonal, which may hide a soft mode
 _TIGHT = 1e-12  # a tolerance that takes two renewals after a start in single precision
 _WORST_GROWTH = 10.0  # of the rounding of ΩW in one update, which _DRIFT still covers
 _HARMLESS = 0.2  # of its goal: a drift that cannot keep a pair from converging
-_BLURRING = 0.01  # of the goals: from this drift on, a sample of the products seldom bears them out
-_WAITING_SHARE = 3  # products are renewed once one in so many unfinished pairs waits for that
+_WAITING_SHARE = 2 / 3  # of the unfinished pairs: products are renewed once so many wait for that
 _SURPRISE = 30  # times the expected drift, which shows that the estimate does not hold
 _PLAIN_ERROR = 300  # times the noise, the spread of θ and ‖z‖²: the most that a plain Rayleigh–Ritz step leaves
 _STEP_GAIN = 100  # the most that one step takes off a residual
@@ -65,7 +64,6 @@ class Precision:
         else:
             self._drift = np.maximum(self._drift, _DRIFT * normalized)
             basis.multiply(self._single)
-            basis.blurred = bool(np.linalg.norm(self._drift / self._tolerance.goals(wanted)) > _BLURRING)
 
     def needs_precise_step(self, residuals: Residuals) -> bool:
         """Whether a residual is near the error that a plain Rayleigh–Ritz step leaves, and its goal is too.
@@ -89,7 +87,7 @@ class Precision:
     def renewal_due(self, residuals: Residuals) -> bool:
         wanted, waiting = residuals.first(self._nev), self.waiting(residuals)
         unfinished = np.maximum(wanted.normalized, self._drift) > self._tolerance.goals(wanted)
-        return bool(waiting.any() and _WAITING_SHARE * waiting.sum() >= unfinished.sum())
+        return bool(waiting.any() and waiting.sum() >= _WAITING_SHARE * unfinished.sum())
 
     def renewed(self, before: Residuals, after: Residuals) -> None:
         expected = np.maximum(before.normalized[: self._nev], self._drift).max()
