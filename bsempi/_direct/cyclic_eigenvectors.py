@@ -47,7 +47,7 @@ def decompositions(library: Any, matrix: StoredOperator, count: int) -> Iterator
 def _hermitian(library: Any, matrix: StoredOperator, count: int) -> Decomposition | None:
     space = matrix.space
     with closing(CyclicGrid(library, space.rows)) as grid:
-        found = grid.eigenpairs(grid.from_rows(dense_parts(matrix)[0]), count)
+        found = grid.eigenpairs(grid.from_hermitian_rows(dense_parts(matrix)[0]), count)
         return found and Decomposition(found[0], space.block(np.array(found[1][0].to_rows().T[:, None])))
 
 
@@ -55,7 +55,7 @@ def _product_form(library: Any, matrix: StoredOperator, count: int) -> Decomposi
     """For a real problem, of order n. With A − B = LLᵀ, the eigenvalues of Lᵀ(A + B)L are λ²."""
     space, n = matrix.space, matrix.space.n
     with closing(CyclicGrid(library, space.rows)) as grid:
-        W, L = map(grid.from_rows, dense_parts(matrix))
+        W, L = map(grid.from_hermitian_rows, dense_parts(matrix))
         if not cholesky(L):
             return None
         grid.scalapack("trmm", "R", "L", "N", "N", n, n, 1.0, L, W)
@@ -73,7 +73,7 @@ def _by_factor(library: Any, matrix: StoredOperator, count: int, *, inverse: boo
     """Of order 2n. For a real problem the rows of u and v alternate, and the symmetric swap of the two stands for J."""
     space, order, skew = matrix.space, 2 * matrix.space.n, not matrix.space.split
     with closing(CyclicGrid(library, space.sites.scaled(2))) as grid:
-        L = grid.from_rows(dense_parts(matrix)[0] if skew else side_by_side(*dense_parts(matrix)))
+        L = grid.from_hermitian_rows(dense_parts(matrix)[0] if skew else side_by_side(*dense_parts(matrix)))
         if not cholesky(L) or (inverse and grid.scalapack("trtri", "L", "N", order, L, info=True)):
             return None
         found = grid.eigenpairs(_congruence(L, inverse, skew), count, skew=skew)
@@ -97,10 +97,11 @@ def _by_factor(library: Any, matrix: StoredOperator, count: int, *, inverse: boo
 
 def _congruence(L: Cyclic, inverse: bool, skew: bool) -> Cyclic:
     """LᵀJL, or LJLᵀ for an inverse factor. One triangle, from the parts that are not zero, is a sixth of the work."""
-    grid, order, turned, W = L.grid, L.columns, L.copy(), L.grid.zeros(L.columns)
-    rows = turned.local.T if inverse else turned.local
-    sign = -1 if inverse else 1
-    rows[0::2], rows[1::2] = rows[1::2] * (sign if skew else -sign), -sign * rows[0::2]
+    grid, order = L.grid, L.columns
+    turned, W, sign = grid.zeros(order), grid.zeros(order), -1 if inverse else 1
+    rows, given = (matrix.local.T if inverse else matrix.local for matrix in (turned, L))
+    np.multiply(given[1::2], sign if skew else -sign, out=rows[0::2])
+    np.multiply(given[0::2], -sign, out=rows[1::2])
     for start in range(0, order, _PANEL):
         stop = min(start + _PANEL, order)
         if inverse:
@@ -108,9 +109,7 @@ def _congruence(L: Cyclic, inverse: bool, skew: bool) -> Cyclic:
         else:
             sizes, factors = ("T", "N", stop - start, stop, order - start), (L.at(start, start), turned.at(start, 0))
         grid.scalapack("gemm", *sizes, 1.0, *factors, 0.0, W.at(start, start * inverse))
-    W.keep_lower(diagonal=0.5)
-    turned.local[:] = W.local
-    grid.scalapack("tran", order, order, -1.0 if skew else 1.0, turned, 1.0, W)
+    W.mirror_lower(-1.0 if skew else 1.0, scratch=turned)
     return W
 
 

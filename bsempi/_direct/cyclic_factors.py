@@ -44,9 +44,9 @@ def inverse(library: Any, matrix: StoredOperator) -> Inverse:
     space, factors = matrix.space, []
     grid = CyclicGrid(library, space.rows)
     for sector, part in enumerate(dense_parts(matrix)):
-        factors.append(grid.from_rows(part))
+        factors.append(grid.from_hermitian_rows(part))
         if not cholesky(factors[-1]):
-            pair, softest = space.zeros(1), grid.eigenpairs(grid.from_rows(part), 1)
+            pair, softest = space.zeros(1), grid.eigenpairs(grid.from_hermitian_rows(part), 1)
             pair.local[0, sector] = softest[1][0].to_rows()[:, 0] if softest else 1
             return Inverse(None, False, pair, grid.close)
 
@@ -59,7 +59,7 @@ def inverse(library: Any, matrix: StoredOperator) -> Inverse:
 
 def is_definite(library: Any, matrix: StoredOperator) -> bool:
     with closing(CyclicGrid(library, matrix.space.rows)) as grid:
-        return all(cholesky(grid.from_rows(part)) for part in matrix.parts)
+        return all(cholesky(grid.from_hermitian_rows(part)) for part in matrix.parts)
 
 
 def shifted_inverse(library: Any, matrix: StoredOperator, shift: float) -> Inverse:

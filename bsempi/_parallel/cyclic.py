@@ -50,6 +50,19 @@ class Cyclic:
             column[:above] = 0
             column[above:below] *= diagonal
 
+    def mirror_lower(self, sign: float, scratch: Cyclic) -> None:
+        """Makes the matrix symmetric (1) or skew (−1), from its lower triangle."""
+        if self.grid.rows.comm.size > 1:
+            self.keep_lower(diagonal=0.5)
+            scratch.local[:] = self.local
+            self.grid.scalapack("tran", self.columns, self.columns, sign, scratch, 1.0, self)
+            return
+        for start in range(0, self.columns, _BLOCK):
+            near, beyond = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
+            self.local[near, beyond] = sign * self.local[beyond, near].T
+            square = self.local[near, near]
+            square[:] = np.tril(square, 0 if sign > 0 else -1) + sign * np.tril(square, -1).T
+
     def copy(self) -> Cyclic:
         return Cyclic(self.grid, self.local.copy(order="F"), self.columns)
 
@@ -133,13 +146,27 @@ class CyclicGrid:
                 target[:] = piece
         return matrix
 
+    def from_hermitian_rows(self, local: Array) -> Cyclic:
+        """The same, without a transposition on one rank."""
+        if self.rows.comm.size == 1 and local.flags.c_contiguous:
+            return Cyclic(self, np.conjugate(local).T, len(local))
+        return self.from_rows(local)
+
     def scalapack(self, name: str, *arguments: str | int | float | Cyclic, info: bool = False) -> int:
-        """Calls the routine for the type of the matrices. Each matrix stands for its four usual arguments."""
+        """Calls the routine for the type of the matrices. Each matrix stands for its four usual arguments.
+
+        On one rank it calls LAPACK's routine of that name, which is up to twice as fast.
+        """
         dtype = next(argument.local.dtype for argument in arguments if isinstance(argument, Cyclic))
+        routine = f"{'z' if dtype.kind == 'c' else 'd'}{name}_"
+        alone = self.rows.comm.size == 1 and hasattr(self._library, routine)
         types: dict[type, Any] = {str: "S2", int: np.intc, float: dtype}
         arrays: list[Array] = []
         for argument in arguments:
-            if isinstance(argument, Cyclic):
+            if isinstance(argument, Cyclic) and alone:
+                first = argument.corner[0] + len(argument.local) * argument.corner[1]
+                arrays += [argument.local.reshape(-1, order="F")[first:], np.array([len(argument.local)], np.intc)]
+            elif isinstance(argument, Cyclic):
                 sizes = self.rows.size, argument.columns, self._block, self._block, 0, 0, max(1, len(argument.local))
                 arrays += [
                     argument.local,
@@ -150,7 +177,7 @@ class CyclicGrid:
                 arrays.append(np.array([argument], types[type(argument)]))
         arrays += [status := np.zeros(1, np.intc)][:info]
         lengths = [ctypes.c_size_t(1) for argument in arguments if isinstance(argument, str)]
-        getattr(self._library, f"p{'z' if dtype.kind == 'c' else 'd'}{name}_")(*map(_address, arrays), *lengths)
+        getattr(self._library, routine if alone else f"p{routine}")(*map(_address, arrays), *lengths)
         return int(self.rows.comm.max(abs(status[0]))) if info else 0
 
     def eigenpairs(self, matrix: Cyclic, count: int, *, skew: bool = False) -> tuple[Array, list[Cyclic]] | None:
