@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from .._kernels.gemm import in_single
 from .._kernels.stacks import Array, Stack
 from .._kernels.tridiagonal import Reduction
 from .well_conditioned import is_well_conditioned
@@ -72,9 +73,8 @@ def _solved_beyond(V: Array, T: tuple[Array, Array], shifts: Array, columns: Arr
 
 def _in_single(A: Array, unit: float) -> Array | None:
     """A copy in the order that LAPACK takes. None if an entry lies far above the diagonal, as in no definite A."""
-    rough = np.empty(A.shape, np.complex64 if np.iscomplexobj(A) else np.float32, "F")
     with np.errstate(over="ignore", invalid="ignore"):
-        np.multiply(A.T if A.flags.c_contiguous else A, 1 / unit, out=rough, casting="same_kind")
+        rough = np.asfortranarray(in_single(A.T if A.flags.c_contiguous else A, unit))
     if not np.abs(rough).max() < 2:
         return None
     return np.conjugate(rough, out=rough) if A.flags.c_contiguous else rough

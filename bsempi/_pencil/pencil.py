@@ -146,11 +146,15 @@ class Pencil:
 
     def deflate_again(self, W: Block) -> None:
         """For a W of unit length. Where many vectors are deflated, one combination of it tells whether to."""
-        if len(self.deflated) > _MANY * len(W):
-            sample = W.weighted_sum(np.random.default_rng(len(W)).choice([-1.0, 1.0], len(W)))
-            if np.abs(self.comm.sum(self.deflated.skew_gram(sample))[0]).max() < _HARMLESS:
-                return
-        self.deflate(W)
+        if len(self.deflated) <= _MANY * len(W) or self.has_deflated_part(W):
+            self.deflate(W)
+
+    def has_deflated_part(self, W: Block) -> bool:
+        """By one combination of the vectors, which have unit length."""
+        if not len(self.deflated):
+            return False
+        sample = W.weighted_sum(np.random.default_rng(len(W)).choice([-1.0, 1.0], len(W)))
+        return bool(np.abs(self.comm.sum(self.deflated.skew_gram(sample))[0]).max() >= _HARMLESS)
 
     def image_of_deflated(self, coefficients: Stack) -> Block:
         """ΩD @ coefficients, without a product or a copy of D. C_n has the other sign on a partner."""

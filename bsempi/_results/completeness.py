@@ -86,8 +86,10 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
     energy = _complete_below(pencil, request, given.theta, bounds / _LEVEL_IN_BOUNDS)[0]
     if request.above is None and not pencil.paired:
         missed, finished = search_below(rest, request, Run(_ITERATIONS), energy)
-    else:
+    else:  # states that are not wanted lie below the energy too
         missed, finished = _by_solving(rest, request, energy)
+    if not (missed or finished) and rest.remaining <= _LARGEST_BLOCK:
+        missed, finished = _by_solving(rest, request, energy, block_size=rest.remaining)
     if missed:
         value = float(missed.residuals.theta.min()) - pencil.shift
         return Completeness(False, False, f"a root is missing: a deflated search found one at or below {value:.10g}")
@@ -96,12 +98,10 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
     return Completeness(True, False, "a deflated search found no missing root, which is evidence rather than proof")
 
 
-def _by_solving(rest: Pencil, request: Request, energy: float) -> Search:
-    """Where states that are not wanted lie below the energy too, the lowest wanted one has to be found."""
+def _by_solving(rest: Pencil, request: Request, energy: float, block_size: int | None = None) -> Search:
+    """For the lowest wanted state."""
     if not rest.wanted_states:
         return Search(None)
-    lowest = find(rest, search := independent_request(request), Run(_ITERATIONS))
-    if lowest.reason is Reason.ITERATION_LIMIT and rest.remaining <= _LARGEST_BLOCK:
-        lowest = find(rest, replace(search, block_size=rest.remaining), Run(_ITERATIONS))
+    lowest = find(rest, replace(independent_request(request), block_size=block_size), Run(_ITERATIONS))
     missed = lowest.residuals.theta.min(initial=np.inf) < energy
     return Search(lowest if missed else None, lowest.reason is not Reason.ITERATION_LIMIT)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from .._methods.curvature import vector_below
+from .._methods.davidson.algorithm import davidson
 from .._methods.lobpcg.inner_product import VARIANTS
 from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request, Solver
 from .._methods.run import Checkpoint, Run
@@ -19,6 +20,7 @@ from .deflation import despite_rough_deflation
 from .lowest import by_lobpcg
 
 _SEARCH_BLOCK, _SEARCH_ITERATIONS = 4, 200
+_DAVIDSON_BLOCK = 2  # a root then hides only if both random vectors nearly lack it
 _SPARE_ROUNDS = 4  # beyond one for each pair, which would replace them all
 
 
@@ -69,7 +71,7 @@ def independent_request(request: Request) -> Request:
 
 
 def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> Search:
-    """By conjugate gradients, and by a block of vectors where a cluster near the energy keeps those from finishing."""
+    """By conjugate gradients, and by a block of vectors where a cluster or ill-conditioning keeps those from ending."""
     rest, limit = replace(pencil, projected=True), max(run.limit, _SEARCH_ITERATIONS)
     if rest.remaining == 0 or not energy > 0:
         return Search(None)
@@ -89,8 +91,13 @@ def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> S
 
 def _by_block(rest: Pencil, request: Request, run: Run, energy: float) -> Search:
     """The run stops as soon as a Ritz value falls below the energy, because Ritz values are upper bounds."""
-    search = replace(independent_request(request), block_size=_SEARCH_BLOCK)
-    found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, run)
+    search, found = replace(independent_request(request), block_size=_SEARCH_BLOCK), None
+    if (request.automatic or request.method == "gd") and rest.omega.costly:
+        with suppress(NotApplicableError):
+            found = davidson(rest, replace(search, block_size=_DAVIDSON_BLOCK), run)
+    if found is None or found.stalled:
+        run.renew_budget()
+        found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, run)
     may_be_below = (found.residuals.theta - found.residuals.error_bounds(rest.scale))[0] < energy
     rough = not Tolerance(rest, replace(request, count=1)).met(found.residuals)
     if found.reason is Reason.CONVERGED and rough and may_be_below:

@@ -151,3 +151,15 @@ def test_verify_finds_a_root_under_a_high_diagonal_and_many_known_states():
     )
     outcome = judge(case)
     assert outcome.verdict == "right", outcome.details
+
+
+def test_a_long_loose_run_stays_orthogonal_to_the_deflated_vectors():
+    options = {"up_to": "between levels", "preconditioner": "block-diagonal"}
+    blocks = "conditioned", 99, 8, True, 0.5, 1.6507683974250518
+    outcome = judge(Case(*blocks, "no copy", "default", 2821, 1e-3, options))
+    assert outcome.verdict == "right", outcome.details
+
+
+def test_verify_finishes_its_search_on_an_ill_conditioned_shell():
+    outcome = judge(Case("clustered", 144, 1, True, 0.5341427039353885, 4.939758868149504, "no copy", "gd", 1294, 1e-6))
+    assert outcome.verdict == "right", outcome.details

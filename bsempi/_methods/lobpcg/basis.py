@@ -128,6 +128,7 @@ class Basis:
 
     def confirm(self, *, last: bool = False) -> Residuals:
         """The wanted pairs by a fresh product, or by one of a sample if that settles it. It may overwrite W."""
+        self.keep_deflated()
         self._stale, OZ = max(self._stale, self.nev), self.OS[: self.nev]
         if last or self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE:
             return evaluate(self.pencil, self.wanted, OZ, self.S[self.size : self.size + self.nev])
@@ -156,6 +157,11 @@ class Basis:
             coefficients = stacks.skew_solve(self.comm.sum(D.skew_gram(self.S[: self.size]))[0])
             self.S[: self.size].subtract(D, coefficients)
             self.OS[: self.size].local -= self.pencil.image_of_deflated(coefficients).local
+
+    def keep_deflated(self) -> None:
+        """The same, if a sample shows such a part. The updates magnify it, and it need not show in any residual."""
+        if self.pencil.has_deflated_part(self.span):
+            self.deflate()
 
     # Rayleigh–Ritz and the update.
 

@@ -8,6 +8,7 @@ from .precision import Precision
 
 # The iterations after which P is dropped, as in nonlinear conjugate gradients. Each loses the Krylov space, so few do.
 _RESTARTS = frozenset(20 * 3**j for j in range(8))
+_DEFLATION_CHECK = 10  # iterations between two looks for what has come back of the deflated vectors
 _MOST_BREAKDOWNS = 3  # in a row; each is followed by a step from Z alone, with fresh products
 
 
@@ -34,6 +35,8 @@ class Recovery:
         self._breakdowns = self._breakdowns + 1 if broke_down else 0
         if broke_down or self._precision.spoiled_by(self._basis.growth):
             self._inner_product.fall_back()
+        if iteration % _DEFLATION_CHECK == 0:
+            self._basis.keep_deflated()
         if broke_down or iteration in _RESTARTS:
             self._basis.drop_directions()
         if broke_down:
