@@ -18,6 +18,7 @@ Way = Callable[[Array], Kernel]
 
 _FEW_REAL, _FEW_COMPLEX = 6, 8  # vectors, up to which GEMV from the cache is faster than GEMM
 _PANEL_BYTES = 2**18  # of the matrix, which stay in the second-level cache while each vector passes over them
+_IN_CACHE = 2**20  # bytes; so small a matrix is repacked at little cost
 
 
 def transposed(way: Way, rows: Array, hermitian: bool) -> Kernel:
@@ -28,9 +29,11 @@ def transposed(way: Way, rows: Array, hermitian: bool) -> Kernel:
     return lambda source: product(source.conj()).conj()
 
 
-def resident(rows: Array, hermitian: bool) -> Kernel:
-    """The same for rows that are stored in the precision of the source."""
+def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Kernel:
+    """The same for rows that are stored in the precision of the source. Only GEMM gains by several threads."""
     wide = transposed(_in_real(_padded) if rows.real.dtype == np.float32 else _plain, rows, hermitian)
+    if not one_thread or rows.nbytes < _IN_CACHE:
+        return wide
     few = _FEW_COMPLEX if rows.dtype.kind == "c" else _FEW_REAL
 
     def multiply(source: Array) -> Array:

@@ -10,7 +10,7 @@ from .._blocks.block import Block
 from .._kernels import gemm
 from .._kernels.gemm import Kernel
 from .._kernels.stacks import Array
-from .._parallel.machine import has_small_matrix_kernels
+from .._parallel.machine import has_one_thread, has_small_matrix_kernels
 from .operator import Operator
 from .stored import DenseOperator
 
@@ -59,7 +59,7 @@ class SingleOperator(Operator):
             return gemm.converting(rows, hermitian, self._unit)
         if self._copied and has_small_matrix_kernels() and len(rows) >= gemm.Tiles.WIDTH:
             return gemm.tiled(rows, hermitian, self._unit)
-        return gemm.resident(gemm.in_single(rows, self._unit), hermitian)
+        return gemm.resident(gemm.in_single(rows, self._unit), hermitian, has_one_thread())
 
     def multiply(self, block: Block, out: Block) -> None:
         for product, source, target in zip(self._products, block.sectors, out.sectors, strict=True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._blocks.space import Space
 from .._kernels import gemm
 from .._kernels.stacks import GENERAL, Array, Form, columns_of
 from .._parallel.grid import GridMatrix, GridProduct, Kernel, Plan
+from .._parallel.machine import has_one_thread
 from .._parallel.runtime import PETSc, complex_build
 from .operator import Diagonal, Operator
 from .products import MatProduct
@@ -136,7 +137,9 @@ class DenseOperator(StoredOperator):
         return A
 
     def multiply(self, block: Block, out: Block) -> None:
-        self._exact = self._exact or self.products(gemm.converting if self.in_single else gemm.resident)
+        if not self._exact:
+            resident = partial(gemm.resident, one_thread=has_one_thread())
+            self._exact = self.products(gemm.converting if self.in_single else resident)
         for product, source, target in zip(self._exact, block.sectors, out.sectors, strict=True):
             target[:] = product(source)
         self.finish_product(block, out)

@@ -41,15 +41,21 @@ def thread_pools() -> Any:
     return ThreadpoolController()
 
 
+@cache
+def _pools_of_numpy() -> list[Any]:
+    pools = thread_pools().select(user_api="blas").lib_controllers
+    return [pool for pool in pools if "numpy" in pool.filepath] or pools
+
+
+def has_one_thread() -> bool:
+    """Whether NumPy's BLAS now runs on one."""
+    return all(pool.get_num_threads() == 1 for pool in _pools_of_numpy())
+
+
 def has_small_matrix_kernels() -> bool:
     """Whether NumPy multiplies small matrices unpacked, as OpenBLAS does with AVX-512. It gives them one thread."""
-    pools = thread_pools().select(user_api="blas").lib_controllers
-    ours = [pool for pool in pools if "numpy" in pool.filepath] or pools
-    return bool(ours) and all(
-        getattr(pool, "architecture", "") in ("SkylakeX", "Cooperlake", "SapphireRapids")
-        and pool.get_num_threads() == 1
-        for pool in ours
-    )
+    kinds = {getattr(pool, "architecture", "") for pool in _pools_of_numpy()}
+    return bool(kinds) and kinds <= {"SkylakeX", "Cooperlake", "SapphireRapids"} and has_one_thread()
 
 
 @contextmanager

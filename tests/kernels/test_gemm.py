@@ -32,7 +32,7 @@ def test_every_way_gives_the_product(way, shape, order, unit, real):
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("real", [True, False])
 def test_a_hermitian_matrix_in_either_order_and_precision(order, real):
-    G = matrices.gaussian(np.random.default_rng(0), (301, 301), real)
+    G = matrices.gaussian(np.random.default_rng(0), (601, 601), real)
     A = np.asarray(G + G.conj().T, order=order)
     check(gemm.resident(A, True), A, A.dtype)
     for way in (gemm.converting, copied, gemm.tiled):
@@ -41,5 +41,5 @@ def test_a_hermitian_matrix_in_either_order_and_precision(order, real):
 
 @pytest.mark.parametrize("real", [True, False])
 def test_a_piece_of_a_wider_matrix(real):
-    piece = matrices.gaussian(np.random.default_rng(0), (203, 900), real)[3:, 100:700]
+    piece = matrices.gaussian(np.random.default_rng(0), (403, 900), real)[3:, 100:700]
     check(gemm.resident(piece, False), piece, piece.dtype)
