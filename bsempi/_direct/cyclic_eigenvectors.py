@@ -48,7 +48,10 @@ def _hermitian(library: Any, matrix: StoredOperator, count: int) -> Decompositio
     space = matrix.space
     with closing(CyclicGrid(library, space.rows)) as grid:
         found = grid.eigenpairs(grid.from_hermitian_rows(dense_parts(matrix)[0]), count)
-        return found and Decomposition(found[0], space.block(np.array(found[1][0].to_rows().T[:, None])))
+        if found is None:
+            return None
+        X = found[1][0].to_rows().T[:, None]  # a view of all n columns, which a few must not keep alive
+        return Decomposition(found[0], space.block(X if count == space.n else X.copy()))
 
 
 def _product_form(library: Any, matrix: StoredOperator, count: int) -> Decomposition | None:

@@ -141,9 +141,8 @@ class Result(Solution):
 
         They are real if A and B are. `vectors` describes `kind`.
         """
-        top, bottom = (
-            np.array(self._vectors.ordering.sites.gather(half).T) for half in self._halves(kind, slice(None))
-        )
+        halves = map(self._vectors.ordering.sites.gather, self._halves(kind, slice(None)))
+        top, bottom = (np.require(half, requirements="O").T for half in halves)  # never a view of the result's own
         return top, bottom
 
     def vectors(self, kind: str = "right") -> Any:

@@ -33,7 +33,7 @@ def test_every_way_gives_the_product(way, shape, order, unit, real):
 @pytest.mark.parametrize("real", [True, False])
 def test_a_hermitian_matrix_in_either_order_and_precision(order, real):
     G = matrices.gaussian(np.random.default_rng(0), (601, 601), real)
-    A = np.asarray(G + G.conj().T, order=order)
+    A = np.asarray((G + G.conj().T) / 2, order=order)
     check(gemm.resident(A, True), A, A.dtype)
     for way in (gemm.converting, copied, gemm.tiled):
         check(way(A, True, 1.0), A, np.float32 if real else np.complex64)
