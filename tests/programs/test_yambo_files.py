@@ -81,16 +81,18 @@ def test_what_the_spectrum_leaves_out_gets_a_warning(sic, changes, words):
 @pytest.mark.parametrize(("mode", "ranks"), [("coupling", 2), ("resonant", None)])
 def test_ypp_and_yambo_read_our_excitons(sic, mode, ranks):
     def analysed():
-        """The strength up to each energy, and the weights of the transitions in the lowest states."""
+        """The strength up to each energy, and the weights of the transitions in the lowest state."""
         for old in sic.glob(f"o-{job}.exc*"):
             old.unlink()
         yambo.succeed("ypp", "-e", "s", "-J", job, cwd=sic)
         energy, strength, index = np.loadtxt(next(sic.glob(f"o-{job}.exc*E_sorted")))[:, :3].T
         lowest = int(index[energy > 0][0])
-        (sic / "ypp.in").write_text(f'excitons\namplitude\nStates= "{lowest} - {lowest}"\nBSQindex= 1\n')
+        # ypp merges near states by their places in the file, and Yambo's own are not sorted. So none is merged.
+        asked = {"excitons": True, "amplitude": True, "States": f"{lowest} - {lowest}", "BSQindex": 1}
+        (sic / "ypp.in").write_text(yambo.input_text(asked | {"Degen_Step": ("0.000001", "eV")}))
         yambo.succeed("ypp", "-F", "ypp.in", "-J", job, cwd=sic)
         curve = np.exp(-np.square(np.linspace(0, 20, 50)[:, None] - energy)) @ strength
-        return curve / curve.max(), np.loadtxt(next(sic.glob(f"o-{job}.exc*amplitude*")))
+        return curve / curve.max(), np.loadtxt(next(sic.glob(f"o-{job}.exc*amplitude_at_{lowest}")))
 
     theirs = yambo.run(sic, job := f"ypp{mode}", BSEmod=mode)
     expected, path = analysed(), sic / job / "ndb.BS_diago_Q1"
