@@ -103,5 +103,6 @@ def _by_solving(rest: Pencil, request: Request, energy: float, block_size: int |
     if not rest.wanted_states:
         return Search(None)
     lowest = find(rest, replace(independent_request(request), block_size=block_size), Run(_ITERATIONS))
-    missed = lowest.residuals.theta.min(initial=np.inf) < energy
-    return Search(lowest if missed else None, lowest.reason is not Reason.ITERATION_LIMIT)
+    if lowest.reason is Reason.ITERATION_LIMIT:  # its vector may still be that of a state which is not wanted
+        return Search(None, False)
+    return Search(lowest if lowest.residuals.theta.min(initial=np.inf) < energy else None)

@@ -163,3 +163,10 @@ def test_a_long_loose_run_stays_orthogonal_to_the_deflated_vectors():
 def test_verify_finishes_its_search_on_an_ill_conditioned_shell():
     outcome = judge(Case("clustered", 144, 1, True, 0.5341427039353885, 4.939758868149504, "no copy", "gd", 1294, 1e-6))
     assert outcome.verdict == "right", outcome.details
+
+
+@pytest.mark.skipif(hosts.WORLD.size > 1, reason="it takes a thousand iterations")
+def test_an_unfinished_search_takes_no_zero_mode_for_a_missing_root():
+    options = {"general": True, "criterion": "relative", "seed": 2, "max_iterations": 201}
+    outcome = judge(Case("zero modes", 107, 62, True, 0.0, 1.0, "no copy", "default", 4063, 1e-5, options))
+    assert outcome.verdict == "right", outcome.details
