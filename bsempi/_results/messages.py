@@ -45,6 +45,8 @@ def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float
             return f"stopped by {run.stopped_by} {after}: {short}"
         case Reason.FLOOR:
             return f"{stall}. Products with Ω are only accurate to about {pencil.scale.noise:.0e}"
+        case Reason.STAGNATED if residual <= tol:
+            return f"stagnated {after}: {short}. Try another preconditioner"
         case Reason.STAGNATED if len(pencil.deflated):
             return f"{stall}. The deflated pairs may be less accurate than the tolerance"
     return f"{stall}. The preconditioner may be singular or a poor fit"

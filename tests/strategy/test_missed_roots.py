@@ -1,10 +1,13 @@
 """A result that says it has converged has no root missing, at any tolerance and from any start."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
 
 import bsempi
+from bsempi._strategy.dispatch import find
 from tests.support import families, hosts, matrices
 from tests.support.judge import judge, problem_of
 from tests.support.random_problems import Case
@@ -170,3 +173,9 @@ def test_an_unfinished_search_takes_no_zero_mode_for_a_missing_root():
     options = {"general": True, "criterion": "relative", "seed": 2, "max_iterations": 201}
     outcome = judge(Case("zero modes", 107, 62, True, 0.0, 1.0, "no copy", "default", 4063, 1e-5, options))
     assert outcome.verdict == "right", outcome.details
+
+
+def test_small_residuals_that_no_search_has_vouched_for_are_not_called_converged(monkeypatch):
+    monkeypatch.setattr("bsempi._solver.call.find", lambda *arguments: replace(find(*arguments), complete=False))
+    with pytest.raises(bsempi.NotConvergedError, match=r"^stagnated .* not yet certain that no root is missing"):
+        bsempi.solve(hosts.problem(*matrices.dominant(60, real=True), "dense"), 3)
