@@ -167,7 +167,8 @@ def _result(
     verdict = tolerance.verdict(residuals)
     converged = verdict is Reason.CONVERGED and found.complete
     reason = verdict if converged or found.reason is Reason.CONVERGED else found.reason
-    reason = Reason.STAGNATED if reason is Reason.CONVERGED and not converged else reason
+    if reason is Reason.CONVERGED and not converged:  # the residuals are small, but a root may be missing
+        reason = Reason.STAGNATED
     reported = tolerance.reported(residuals)
     worst = float(reported.max(initial=0.0))
     if converged and tolerance.floor and worst > options.tol:

@@ -128,7 +128,7 @@ class Basis:
 
     def confirm(self, *, last: bool = False) -> Residuals:
         """The wanted pairs by a fresh product, or by one of a sample if that settles it. It may overwrite W."""
-        self.keep_deflated()
+        self.deflate_if_needed()
         self._stale, OZ = max(self._stale, self.nev), self.OS[: self.nev]
         if last or self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE:
             return evaluate(self.pencil, self.wanted, OZ, self.S[self.size : self.size + self.nev])
@@ -158,7 +158,7 @@ class Basis:
             self.S[: self.size].subtract(D, coefficients)
             self.OS[: self.size].local -= self.pencil.image_of_deflated(coefficients).local
 
-    def keep_deflated(self) -> None:
+    def deflate_if_needed(self) -> None:
         """The same, if a sample shows such a part. The updates magnify it, and it need not show in any residual."""
         if self.pencil.has_deflated_part(self.span):
             self.deflate()

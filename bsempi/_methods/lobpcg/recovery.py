@@ -36,7 +36,7 @@ class Recovery:
         if broke_down or self._precision.spoiled_by(self._basis.growth):
             self._inner_product.fall_back()
         if iteration % _DEFLATION_CHECK == 0:
-            self._basis.keep_deflated()
+            self._basis.deflate_if_needed()
         if broke_down or iteration in _RESTARTS:
             self._basis.drop_directions()
         if broke_down:
