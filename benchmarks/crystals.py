@@ -1,6 +1,7 @@
 """The dense A and B of the boron nitride model, and of silicon from Abinit."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from .tables import say
 
 
 def matrices(name):
-    """None where the files are absent."""
+    """A name with a slash is a folder of Abinit's. None where the files are absent."""
     if name.startswith("hbn"):
         sources = map(DenseBlocks(int(name.removeprefix("hbn"))).rows, "AB")
-    elif (folder := DATA / "abinit" / name).is_dir():
+    elif (folder := Path(name) if "/" in name else DATA / "abinit" / name).is_dir():
         sources = (open_matrix(str(next(folder.glob(f"*_{end}"))), role) for role, end in (("A", "BSR"), ("B", "BSC")))
     else:
         say(f"({name} is skipped: it is not in {folder.parent}; see BSEMPI_DATA)")

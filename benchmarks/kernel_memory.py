@@ -1,4 +1,7 @@
-"""The peak memory of a Tamm–Dancoff solve, above the idle program, over the size of A as its file holds it."""
+"""The peak memory of a Tamm–Dancoff solve, above the idle program, over the size of A as its file holds it.
+
+"limited" reads the file under a `ulimit -d` that leaves 1.3 times its size.
+"""
 
 import json
 import sys
@@ -13,7 +16,7 @@ from tests.support import processes
 from .tables import row, table
 
 SOLVE = """
-import json, sys, time, warnings, numpy as np, bsempi
+import json, os, resource, sys, time, warnings, numpy as np, scipy.linalg, bsempi
 
 def peak():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
@@ -22,6 +25,10 @@ warnings.simplefilter("ignore", bsempi.StructureWarning)
 bsempi.load_result, bsempi.solve(bsempi.Problem.from_blocks(np.eye(3)), 1)
 path, way = sys.argv[1:]
 A = np.load(path) if way == "copy=False" else None
+if way == "limited":
+    np.ones((300, 300)) @ np.ones((300, 300)), scipy.linalg.eigh(np.eye(300) + 1)  # BLAS maps its buffers
+    used = 1024 * int(open("/proc/self/status").read().split("VmData:")[1].split()[0])
+    resource.setrlimit(resource.RLIMIT_DATA, (used + int(1.3 * os.path.getsize(path)),) * 2)
 idle, start = peak(), time.perf_counter()
 if A is None:
     problem = bsempi.Problem.from_file(path, role="a" if "npy" in path else None)
@@ -47,10 +54,10 @@ def cases(folder, n):
         if dtype is np.complex64:
             with h5py.File(path := folder / "ndb.BS_PAR_Q1", "w") as file:
                 file["BSE_RESONANT"], file["BS_EH_ENERGIES"] = A.view(np.float32).reshape(n, n, 2), energies
-            yield "Yambo's kernel, complex64", path, "file", A.nbytes
+            yield from (("Yambo's kernel, complex64", path, way, A.nbytes) for way in ("file", "limited"))
         A[np.diag_indices(n)] += energies
         np.save(path := folder / "a.npy", A)
-        for way in ("file", "copy=False"):
+        for way in ("file", "limited", "copy=False"):
             yield f"NumPy, {np.dtype(dtype)}", path, way, A.nbytes
 
 

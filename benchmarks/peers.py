@@ -190,3 +190,19 @@ def slepc_hermitian(A, nev, tol, scale, *, ncv):
     eps.destroy()
     values, X = map(np.array, zip(*pairs, strict=True))
     return values, X.T, 0 * X.T
+
+
+def haydock(A, dipoles, energies, width, *, steps):
+    """The plain recursion of the codes, one dipole vector after another. It is told the steps that bsempi took."""
+    curve = np.zeros(len(energies))
+    for d in dipoles.T:
+        last, vector, alpha, beta = 0 * d, d / np.linalg.norm(d), [], [0.0]
+        for _ in range(steps):
+            image = A @ vector - beta[-1] * last
+            alpha.append(np.vdot(vector, image).real)
+            beta.append(np.linalg.norm(image := image - alpha[-1] * vector))
+            last, vector = vector, image / beta[-1]
+        lines, weights = linalg.eigh_tridiagonal(alpha, beta[1:-1])
+        strengths = 4 / 3 * lines * np.square(weights[0] * np.linalg.norm(d))
+        curve += width / np.pi / (np.square(energies[:, None] - lines) + width**2) @ strengths
+    return curve, steps

@@ -4,6 +4,7 @@ import argparse
 import json
 import traceback
 from collections import Counter, defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,11 @@ from .tables import row, say, table
 
 SLOW = 20  # times the products of the neighbours
 VERDICTS = ("right", "refused", "slow", "wrong")
+DRAWS = {
+    "any": random_problems.draw,
+    "dense": random_problems.draw_dense,
+    "large": partial(random_problems.draw_dense, full_size=True),
+}
 
 
 def outcome_of(case, verify):
@@ -51,6 +57,7 @@ def tally(runs):
     counts = Counter((case.tol, outcome.verdict) for case, outcome in runs)
     for tol in random_problems.TOLERANCES:
         row(f"{tol:.0e}" if tol else "Default", *(counts[tol, verdict] for verdict in VERDICTS))
+    say(f"{sum(outcome.rough for _, outcome in runs)} of them used rough products")
     return any(outcome.verdict in ("slow", "wrong") for _, outcome in runs)
 
 
@@ -78,14 +85,17 @@ def main():
     parser.add_argument("--against", type=Path, help="compare the counts with this record, and leave verify out")
     parser.add_argument("--no-verify", action="store_true")
     parser.add_argument("--tally", type=Path, nargs="+", help="solve nothing, and tally these records together")
+    parser.add_argument("--draw", choices=DRAWS, default="any", help="dense ones, or dense ones with n above 1,000")
     args = parser.parse_args()
+    draw = DRAWS[args.draw]
     if args.tally:
-        return tally([(random_problems.draw(seed), run) for path in args.tally for seed, run in read(path).items()])
+        return tally([(draw(seed), run) for path in args.tally for seed, run in read(path).items()])
     runs = []
     with (args.record if args.record and WORLD.rank == 0 else Path("/dev/null")).open("w", buffering=1) as record:
-        for case in map(random_problems.draw, range(args.first, args.first + args.count)):
+        for seed in range(args.first, args.first + args.count):
+            case = draw(seed)
             runs.append((case, outcome := outcome_of(case, not (args.against or args.no_verify))))
-            print(json.dumps({"seed": case.seed} | vars(outcome)), file=record)
+            print(json.dumps({"seed": seed} | vars(outcome)), file=record)
             if outcome.verdict != "right" and not args.against:
                 say(f"{outcome.verdict}: {case}, condition {outcome.condition:.0e}: {outcome.details}")
     return compare(runs, read(args.against)) if args.against else tally(runs)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ._arguments import integer
+from ._assembly import real_form
+from ._assembly.rows import Rows
+from ._assembly.structure import StructureCheck
 from ._errors import InputError
 from ._models import hbn as _hbn
 from ._models import symplectic as _symplectic
 from ._models.hbn_fft import FFTOperator
-from ._operators import assembly
-from ._operators.rows import Rows
-from ._operators.structure import StructureCheck
 from ._parallel.communicator import Communicator
 from ._parallel.layout import Layout
 from ._parallel.ordering import Ordering
@@ -109,5 +109,5 @@ def _from_quarters(n: int, make: Any, comm: Any) -> Problem:
     with team.working():
         ordering, quarters = Ordering.named("stacked", Layout.even(team, 2 * n)), make()
         M, labels = Rows("M", (2 * n, 2 * n), False, False, quarters), np.arange(2 * n).reshape(2, n)
-        operator = assembly.from_phase_space(ordering.sites, M, quarters, labels, StructureCheck(team))
+        operator = real_form.from_phase_space(ordering.sites, M, quarters, labels, StructureCheck(team))
     return Problem(operator, ordering, symplectic=True)

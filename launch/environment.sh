@@ -221,6 +221,22 @@ set_up() {
     touch "$ENV/stamps/ready-run-$key" "$ENV/stamps/ready-$level-$key"
 }
 
+# The name holds a digest of the sources, by which bsempi/_kernels/native/__init__.py finds the library.
+build_kernel() {
+    local sources=$ROOT/bsempi/_kernels/native library log=$ENV/logs/kernel.log
+    library=$ENV/venv/lib/bsempi/kernel-$(LC_ALL=C; cat "$sources"/*.[ch] | sha256sum | cut -c1-16).so
+    # The ranks of a job never compile. They use BLAS until a launcher has run outside the job.
+    [[ ! -e $library && -z ${PMI_RANK:-}${PMIX_RANK:-}${OMPI_COMM_WORLD_RANK:-}${SLURM_STEP_ID:-} ]] || return 0
+    local compiler=${CC:-$(command -v cc || command -v gcc || command -v clang)}
+    if [[ $compiler ]] && mkdir -p "${library%/*}" 2>/dev/null &&
+        $compiler -O3 -fPIC -shared "$sources"/*.c -o "$library.$$" >"$log" 2>&1 && mv "$library.$$" "$library"; then
+        rm -f "$library.failed"
+    elif [[ ! -e $library.failed ]]; then
+        say "the compiled kernel could not be built, so dense products will use the slower BLAS. It needs a C compiler"
+        mkdir -p "${library%/*}" 2>/dev/null && touch "$library.failed" 2>/dev/null || true
+    fi
+}
+
 activate() {
     local level=${1:-run} key
     locate_environment "${2:-}"
@@ -232,6 +248,7 @@ activate() {
         activate "$level" build
         return
     fi
+    build_kernel
     export _BSEMPI_BASE_PYTHON=$PYTHON VIRTUAL_ENV=$ENV/venv PATH=$ENV/venv/bin:$PATH
     export BSEMPI_EXEC=$ROOT/launch/exec PYTHONPATH=$ROOT${PYTHONPATH:+:$PYTHONPATH}
     [[ $KIND = own ]] || unset PETSC_DIR PETSC_ARCH SLEPC_DIR

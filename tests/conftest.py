@@ -71,6 +71,15 @@ def shared_path(tmp_path):
 
 
 @pytest.fixture
+def kernel(request):
+    """The name of a kernel, which then multiplies dense matrices of any size."""
+    from tests.support import kernels
+
+    with kernels.at_any_size(request.param) as name:
+        yield name
+
+
+@pytest.fixture
 def petsc_options():
     """Sets options in PETSc's database for one test."""
     from petsc4py import PETSc

@@ -8,6 +8,7 @@ LAYERS = [
     {"_parallel"},
     {"_blocks"},
     {"_operators"},
+    {"_assembly"},
     {"_direct"},
     {"_pencil"},
     {"_preconditioners"},

@@ -71,7 +71,9 @@ def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
     ranks = comm.size if args.ranks is None else args.ranks
     if ranks < 1:
         raise InputError(f"--ranks must be at least 1, not {ranks}")
-    cases = comm.on_root(lambda: [memory.estimate(case, ranks) for case in parser.load(args.job, args.overrides)])
+    cases = comm.on_root(
+        lambda: [memory.estimate(case, ranks, comm.ranks_on_node) for case in parser.load(args.job, args.overrides)]
+    )
     lines = [f"{args.job} is valid"]
     for case in cases:
         parts = ", ".join(f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in case["parts"].items())

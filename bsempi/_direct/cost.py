@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels.cholesky import Cost, cost, cost_of_profile
 from .._operators.operator import Operator
+from .._operators.storage import Storage
 from .._operators.stored import SparseOperator
 from . import parallel_ldl
 from .levels import profile_widths
@@ -31,12 +32,12 @@ def of_factor(operator: Operator) -> Cost:
     return Cost(*np.sum(costs, axis=0))
 
 
-def factor_bytes(storage: str, entries: float, factor: Cost, ranks: int, distributed: bool, shifted: bool) -> float:
+def factor_bytes(storage: Storage, entries: float, factor: Cost, ranks: int, distributed: bool, shifted: bool) -> float:
     """The memory of the fullest rank for a factor of an Ω with so many entries, and for any copy that it needs."""
     size = SHIFTED_COST if shifted else 1
-    if distributed and storage != "sparse":
-        return 8 * entries * (_CYCLIC_COPIES * size + (storage == "shell")) / ranks
+    if distributed and not storage.is_sparse:
+        return 8 * entries * (_CYCLIC_COPIES * size + (not storage.has_entries)) / ranks
     if distributed:
         return (_IMBALANCE * parallel_ldl.bytes_per_entry() * factor.entries / ranks + _GRAPH_BYTES * entries) * size
-    copies = storage == "shell" or ranks > 1
-    return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * (storage == "sparse"))
+    copies = not storage.has_entries or ranks > 1
+    return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * (storage.is_sparse))

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._assembly.symmetry import Distributed
 from .._kernels.stacks import Array
+from .._kernels.subnormal import in_precision
 from .._operators.operator import Operator
 from .._operators.stored import StoredOperator, stored
-from .._operators.symmetry import Distributed
 
 _UNIT_VECTORS, _UNIT_VECTORS_OF_A_CORE = 128, 32  # in each product
 
@@ -37,7 +38,7 @@ def core(operator: Operator, sites: Array, unit: float) -> Array:
     rows = (
         operator.submatrix_of_a(own, sites) if isinstance(operator, StoredOperator) else _probed(operator, own, sites)
     )
-    return np.vstack(space.comm.collect((rows / unit).astype(np.float32 if space.split else np.complex64)))
+    return np.vstack(space.comm.collect(in_precision(rows, np.float32, unit)))
 
 
 def _probed(shell: Operator, local_rows: Array, columns: Array) -> Array:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from .._kernels.gemm import in_single
 from .._kernels.stacks import Array, Stack
+from .._kernels.subnormal import in_precision
 from .._kernels.tridiagonal import Reduction
 from .well_conditioned import is_well_conditioned
 
@@ -74,7 +74,7 @@ def _solved_beyond(V: Array, T: tuple[Array, Array], shifts: Array, columns: Arr
 def _in_single(A: Array, unit: float) -> Array | None:
     """A copy in the order that LAPACK takes. None if an entry lies far above the diagonal, as in no definite A."""
     with np.errstate(over="ignore", invalid="ignore"):
-        rough = np.asfortranarray(in_single(A.T if A.flags.c_contiguous else A, unit))
+        rough = in_precision(A.T if A.flags.c_contiguous else A, np.float32, unit, "F")
     if not np.abs(rough).max() < 2:
         return None
     return np.conjugate(rough, out=rough) if A.flags.c_contiguous else rough

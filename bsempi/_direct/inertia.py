@@ -11,8 +11,8 @@ from scipy import linalg, sparse
 from .._blocks.space import Space
 from .._kernels.cholesky import cholesky
 from .._kernels.elimination import count_by_elimination as count_dense
-from .._kernels.elimination import like
 from .._kernels.inertia import negative_eigenvalues
+from .._kernels.subnormal import in_precision
 from .._operators.pairing import charges
 from .shifted import plus_diagonal, shifted_matrix
 
@@ -50,9 +50,7 @@ def counter_for_k(space: Space) -> Counter:
 def is_definite(matrices: list[Any], stiffening: float, norm: float) -> bool:
     def definite(matrix: Any) -> bool:
         if not sparse.issparse(matrix) and stiffening > _SINGLE_FROM * norm:
-            single = np.multiply(
-                matrix, 1 / norm, out=np.empty_like(matrix, like(matrix, np.float32)), casting="same_kind"
-            )
+            single = in_precision(matrix, np.float32, norm)
             single[np.diag_indices(len(single))] += stiffening / norm / 2
             (factor,) = linalg.get_lapack_funcs(("potrf",), (single,))
             if factor(single if single.flags.f_contiguous else single.T, clean=0, overwrite_a=1)[1] == 0:

@@ -68,7 +68,7 @@ class Direct:
     @property
     def distributed(self) -> bool:
         """Whether factors of a sparse Ω are shared among the ranks."""
-        return self._operator.kind == "sparse" and self._comm.size > 1 and parallel_ldl.package() is not None
+        return self._operator.storage.is_sparse and self._comm.size > 1 and parallel_ldl.package() is not None
 
     @cached_property
     def elpa(self) -> Any:
@@ -78,7 +78,7 @@ class Direct:
     @property
     def cyclic(self) -> bool:
         """Whether Cholesky factors of a dense Ω are shared among the ranks."""
-        return self._operator.kind != "sparse" and self._comm.size > 1 and self.elpa is not None
+        return not self._operator.storage.is_sparse and self._comm.size > 1 and self.elpa is not None
 
     @cached_property
     def cost(self) -> Cost:
@@ -88,12 +88,12 @@ class Direct:
     @property
     def flops(self) -> float:
         """Those of all ranks together, to factor Ω and, if it is a shell, to form it first."""
-        forming_flops = 2 * self._operator.entries * self._space.rows.size * (self._operator.kind == "shell")
+        forming_flops = 2 * self._operator.entries * self._space.rows.size * (not self._operator.storage.has_entries)
         return forming_flops + self.cost.flops * (1 if self.distributed or self.cyclic else self._comm.size)
 
     def factor_bytes(self, *, shifted: bool = False) -> float:
         operator, ranks, shared = self._operator, self._comm.size, self.distributed or self.cyclic
-        return cost.factor_bytes(operator.kind, operator.entries, self.cost, ranks, shared, shifted)
+        return cost.factor_bytes(operator.storage, operator.entries, self.cost, ranks, shared, shifted)
 
     def fits(self, *, shifted: bool = False) -> bool:
         return self._operator.may_be_copied and self.factor_bytes(shifted=shifted) <= self.spare_memory
@@ -225,7 +225,7 @@ class Direct:
         self, shift: float, norm: float, precision: type[np.floating], *, paired: bool = False
     ) -> int | None:
         """The same count for a shift inside the spectrum, by the cheaper elimination where Ω is dense."""
-        if self._operator.kind == "sparse" or paired:
+        if self._operator.storage.is_sparse or paired:
             return self.count_below(shift, inertia.ROUGH * norm, paired=paired)
         with self._factoring():
             count = partial(inertia.count_dense, shift=shift, norm=norm, precision=precision)

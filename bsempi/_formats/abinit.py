@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 from . import fortran_records
 from .crystal import Crystal, with_phase
 from .raw import RawFile

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from .._operators.rows import Rows
+from .._assembly.rows import Rows
 from .failures import ScratchError
 from .parts import pick
 from .text import is_compressed, open_unpacked

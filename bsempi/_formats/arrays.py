@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._assembly.rows import Rows, panels, require_numbers
+from .._assembly.symmetry import magnitude
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows, panels, require_numbers
-from .._operators.symmetry import magnitude
 from .parts import require_fits
 from .settings import PACKINGS, FileSettings, name_of
 
@@ -119,6 +119,7 @@ def _rows(stored: Stored, name: str, shape: tuple[int, int], inner: int) -> Rows
         shape[:: -1 if stored.by_columns else 1],
         np.dtype(stored.dtype).kind == "c",
         False,
+        in_single=np.dtype(stored.dtype) in (np.float32, np.complex64),
         order_unknown=stored.order == "unknown",
     )
     if stored.by_columns == tall:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._assembly.rows import Owners, Rows
 from .._errors import InputError
-from .._operators.rows import Owners, Rows
 from .numbers import Numbers, SharedNumbers
 from .shares import Share, alone
 from .text import NumberFile

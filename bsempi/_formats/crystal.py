@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .._assembly.rows import Rows
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 
 if TYPE_CHECKING:
     from .yambo_optics import YamboRun

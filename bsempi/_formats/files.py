@@ -13,8 +13,8 @@ from typing import Any
 import h5py
 from scipy.io import whosmat
 
+from .._assembly.rows import Owners, Rows
 from .._errors import InputError
-from .._operators.rows import Owners, Rows
 from . import (
     abinit,
     archives,

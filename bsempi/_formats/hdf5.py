@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 from .arrays import Stored, matrix_of
 from .parts import pick, require_fits, sparse_rows
 from .settings import FileSettings

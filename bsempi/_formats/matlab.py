@@ -10,8 +10,8 @@ from pathlib import Path
 
 from scipy import io, sparse
 
+from .._assembly.rows import Rows
 from .._errors import InputError
-from .._operators.rows import Rows
 from .arrays import in_memory, matrix_of
 from .parts import pick, require_fits, sparse_rows
 from .settings import FileSettings

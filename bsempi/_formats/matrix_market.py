@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from .._assembly.rows import Owners, Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Owners, Rows
 from .numbers import Numbers, SharedNumbers
 from .shares import Share, streamed
 from .text import NumberFile

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 from .arrays import Stored, matrix_of
 from .parts import pick
 from .settings import FileSettings

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
+from .._assembly.rows import Owners, Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Owners, Rows
 from . import checksums
 from .arrays import Stored, matrix_of
 from .parts import pick, require_fits, sparse_rows

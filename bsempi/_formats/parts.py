@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._assembly.rows import Rows, require_numbers
 from .._errors import InputError
-from .._operators.rows import Rows, require_numbers
 from .._parallel.machine import available_memory, readable_size
 
 

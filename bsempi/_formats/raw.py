@@ -10,9 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 from .arrays import Stored, matrix_of
 from .settings import ORDERS, FileSettings, name_of
 

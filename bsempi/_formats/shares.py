@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._assembly.rows import Owners, Rows, panels
 from .._kernels.stacks import Array
-from .._operators.rows import Owners, Rows, panels
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.machine import readable_size

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 from .arrays import in_memory, matrix_of
 from .parts import require_fits, sparse_rows
 from .settings import FileSettings

@@ -10,9 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 from .crystal import Crystal, with_phase
 from .failures import reading
 from .hdf5 import open_hdf5
@@ -41,6 +41,7 @@ def open_kernel(path: Path, energies: Array | None) -> Crystal:
         n, blocks = _order(file, path), [name for name in (_A, _B, _THIRD) if {name, name + _PACKED} & set(file)]
         stored = file["BS_EH_ENERGIES"][:].astype(float) if "BS_EH_ENERGIES" in file else None
         labels = file["BS_TABLE"][:n, :4].astype(int) if "BS_TABLE" in file else None
+        in_single = file[_A if _A in file else _A + _PACKED].dtype.itemsize == 4
         whole_b = _THIRD in blocks and _B in file
     head, notes = _head(path, n, _B in blocks)
     run = YamboRun(path, head, labels)
@@ -48,7 +49,7 @@ def open_kernel(path: Path, energies: Array | None) -> Crystal:
         energies, more = run.energies(_energies(path, n, stored))
         notes += more
     kernel = _Kernel(path, n, _energies(path, n, energies))
-    matrices = [Rows(f"A ({path})", (n, n), True, False, lower=kernel.lower_a)]
+    matrices = [Rows(f"A ({path})", (n, n), True, False, in_single=in_single, lower=kernel.lower_a)]
     if _B in blocks:
         B = Rows(f"B ({path})", (n, n), True, False, lower=lambda start, stop: kernel.lower(_B, start, stop))
         matrices.append(with_phase(replace(B, lower=None, columns=kernel.whole_b) if whole_b else B, -1j))

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._assembly.rows import from_array
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.rows import from_array
 from .crystal import Crystal
 from .failures import reading
 from .hdf5 import open_hdf5

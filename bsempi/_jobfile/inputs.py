@@ -7,6 +7,8 @@ from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from .. import models
+from .._assembly.hermitian import may_stay_single
+from .._assembly.rows import Rows, from_array
 from .._errors import InputError
 from .._formats import abinit
 from .._formats.crystal import Crystal
@@ -16,7 +18,7 @@ from .._formats.settings import FileSettings
 from .._kernels.stacks import Array
 from .._models.hbn import Bands
 from .._operators.products import require_finite
-from .._operators.rows import Rows, from_array
+from .._operators.storage import DENSE, SHELL, SPARSE, Storage
 from .._parallel.communicator import Communicator
 from .._problem.files import ProblemFiles
 from .._problem.problem import Problem, from_files
@@ -31,9 +33,10 @@ class Extent(NamedTuple):
     n: int
     real: bool
     stored_bytes: float
-    kind: str = "dense"
+    storage: Storage = DENSE
     entries: float = 0.0
     """The real numbers in a sparse Ω."""
+    in_single: bool = False
 
 
 class Loaded(NamedTuple):
@@ -67,14 +70,17 @@ class Source:
         if self.files is None:
             model: Any = self.section.model
             n = model.n or (model.grid or 0) ** 2
-            return Extent(n, False, 400.0 * n, "shell") if model.matrix_free else Extent(n, False, 32.0 * n * n)
+            return Extent(n, False, 400.0 * n, SHELL) if model.matrix_free else Extent(n, False, 32.0 * n * n)
         n, matrices = self.files.n, self.files.matrices
         real = self.section.spd is None and not any(rows.is_complex for rows in matrices)
         if all(rows.is_sparse for rows in matrices):
             entries = sum(rows.entries for rows in matrices)
-            return Extent(
-                n, real, 100.0 * n + (60 if real else 120) * entries, "sparse", (2.0 if real else 4.0) * entries
-            )
+            size = (100.0 * n + (60 if real else 120) * entries) / (1 + self.uncoupled)
+            return Extent(n, real, size, SPARSE, (2.0 if real else 4.0) * entries)
+        if self.uncoupled:
+            reals = (1.0 if real else 2.0) * n * n
+            in_single = matrices[0].in_single and may_stay_single(reals)
+            return Extent(n, real, (4 if in_single else 8) * reals, in_single=in_single)
         return Extent(n, real, (16.0 if real else 32.0) * n * n * (4 if self.general else 1))
 
     def states_below(self, energy: float) -> int:
@@ -109,9 +115,7 @@ class Source:
     def load(self, comm: Communicator, report: Callable[[float], None] | None = None) -> Loaded:
         """`report` is told what share of this rank's part of the files has been read."""
         section, bsepack = self.section, self.files and self.files.bsepack
-        comm.require_memory(
-            self.extent.stored_bytes / comm.size / (1 if self.extent.real else 2), f"a problem of n = {self.extent.n}"
-        )
+        comm.require_memory(self._least_bytes() / comm.size, f"a problem of n = {self.extent.n}")
         if self.files is not None:
             self.files.matrices = reported(self.files.matrices, comm.size, report or (lambda share: None))
             problem = from_files(self.files, Communicator(comm.petsc), section.repair, section.ordering)
@@ -121,6 +125,13 @@ class Source:
         with comm.together():
             dipoles = self._own_dipoles(self.dipoles or (bsepack.dipoles() if bsepack else None), problem.rows)
         return Loaded(problem, dipoles, bsepack.broadening() if bsepack else None, self.units, self.crystal)
+
+    def _least_bytes(self) -> float:
+        """A complex file may prove to be real, and a dense A without B to be exact in single precision."""
+        extent = self.extent
+        if self.uncoupled and extent.storage.is_dense:
+            return 4.0 * extent.n**2
+        return extent.stored_bytes / (1 if extent.real else 2)
 
     def _own_dipoles(self, rows: Rows | None, own: range) -> Array | None:
         model: Any = self.section.model

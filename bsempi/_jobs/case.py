@@ -143,7 +143,7 @@ class CaseRun:
 
     def _with_present_spectrum(self, folder: Folder, stored: StoredResult) -> Summary:
         """The dipoles and the spectrum's settings are no part of the problem, and may have changed."""
-        whole = self._whole_spectrum(stored._recurrence)
+        whole = self._whole_spectrum(stored)
         if not self._job.solver.wants_pairs:
             return self._spectrum_alone(whole)
         Z = None if self._loaded.dipoles is None else results.load_block(folder.path / RESULT, self._problem)
@@ -209,7 +209,7 @@ class CaseRun:
         self._say(f"the excitons for ypp are in {excitons.path}")
         return summary
 
-    def _whole_spectrum(self, stored: Array | None = None) -> WholeSpectrum | None:
+    def _whole_spectrum(self, stored: StoredResult | None = None) -> WholeSpectrum | None:
         job, loaded, store = self._job, self._loaded, self._spectrum_store
         if not job.spectrum.whole:
             return None

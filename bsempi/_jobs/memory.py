@@ -7,6 +7,8 @@ from typing import Any
 from .._direct import cost, parallel_ldl
 from .._jobfile.inputs import Source
 from .._jobfile.parser import Case
+from .._kernels import native
+from .._operators.kernels import Held
 from .._parallel import elpa
 from .._parallel.cyclic import smallest_order
 from .._parallel.machine import available_memory, resident_memory
@@ -18,14 +20,18 @@ _LIBRARIES = 2**24  # bytes that a solve adds to the idle program: BLAS's buffer
 _SPARSE_FILL = 10  # entries of a factor for each of a sparse matrix, as a guess until the matrix has been read
 
 
-def estimate(case: Case, ranks: int) -> dict[str, Any]:
-    """Validates a case against its files' headers, and gives its plan and the bytes that each rank will need."""
+def estimate(case: Case, ranks: int, sharing: int = 1) -> dict[str, Any]:
+    """Validates a case against its files' headers, and gives its plan and the bytes that each rank will need.
+
+    `sharing` ranks are taken to share the memory that is free here.
+    """
     physics.fill_in_defaults(case.job, source := Source(case.job.problem))
     extent, options = source.extent, case.job.solver.for_checks.checked(source.extent.n)
-    found = forecast(_facts(source, ranks, coupled=not options.tamm_dancoff), options.request())
-    share = (1.0 - source.uncoupled / 2) + (options.tamm_dancoff and not source.uncoupled) / 2  # A alone is half of Ω
-    parts = {"small_problems": 0.0, "operator": extent.stored_bytes / ranks * share, "vectors": 0.0} | found.memory
-    parts["program"] = float(resident_memory() + _LIBRARIES)
+    idle, held = resident_memory() + _LIBRARIES, extent.stored_bytes / ranks
+    held *= 1.5 if options.tamm_dancoff and not source.uncoupled else 1.0  # A alone is half of Ω
+    facts = _facts(source, ranks, max(0.0, available_memory(sharing) - held), coupled=not options.tamm_dancoff)
+    found = forecast(facts, options.request())
+    parts = {"small_problems": 0.0, "operator": held, "vectors": 0.0} | found.memory | {"program": float(idle)}
     return {
         "name": case.name,
         "n": extent.n,
@@ -37,10 +43,10 @@ def estimate(case: Case, ranks: int) -> dict[str, Any]:
     }
 
 
-def _facts(source: Source, ranks: int, coupled: bool) -> Facts:
-    """From the headers alone, for ranks that each have as much free memory as this process."""
+def _facts(source: Source, ranks: int, free: float, coupled: bool) -> Facts:
+    """From the headers alone, for ranks that each have so many bytes free beside the problem."""
     extent, n = source.extent, source.extent.n * (1 + source.general)
-    sparse, spare = extent.kind == "sparse", cost.MEMORY_SHARE * available_memory()
+    sparse, spare = extent.storage.is_sparse, cost.MEMORY_SHARE * free
     entries = (extent.entries if sparse else (2.0 if extent.real else 4.0) * n * n) / (1 if coupled else 2)
     factor = cost.of_dense_factor(entries * (_SPARSE_FILL if sparse else 1), n)
     distributed = sparse and ranks > 1 and parallel_ldl.package() is not None
@@ -49,16 +55,17 @@ def _facts(source: Source, ranks: int, coupled: bool) -> Facts:
     return Facts(
         n,
         extent.real,
-        extent.kind,
+        extent.storage,
         entries,
         ranks,
         -(-n // ranks),
         lambda: spare,
-        lambda shifted: cost.factor_bytes(extent.kind, entries, factor, ranks, shared, shifted),
+        lambda shifted: cost.factor_bytes(extent.storage, entries, factor, ranks, shared, shifted),
         lambda k: sparse,
         source.states_below,
         general=source.general,
         coupled=coupled,
         distributed_factors=distributed,
         has_elpa=lambda: has_elpa,
+        held=Held(entries, extent.in_single, native.chosen() != native.BLAS),
     )

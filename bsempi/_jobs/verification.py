@@ -42,7 +42,7 @@ def verify_stored(comm: Communicator, location: Path, tol: float | None) -> Veri
 
 def _with_spectrum(found: Verification, job: Job, loaded: Loaded, stored: StoredResult) -> Verification:
     """The recurrence is started again, and its error estimated again."""
-    sound = whole_spectrum.stored_again(job, loaded, stored._recurrence) is not None
+    sound = whole_spectrum.stored_again(job, loaded, stored) is not None
     finding = (
         "starts as this problem's does, and has converged" if sound else "is not of these inputs, or not converged"
     )

@@ -19,35 +19,39 @@ from .._methods.spectrum.quadrature import beta_and_alpha
 from .._methods.spectrum.recurrence import Recurrence
 from .._operators.probing import probe
 from .._output.checkpoints import Checkpoints
+from .._output.stored_result import StoredResult
 from .._pencil.pencil import Pencil
 from .._solver.spectrum import message, prepared
 from .progress import Progress
 from .signals import Stopper
 
 _ZERO_MODES = 1e-3  # of ‖Ω‖: a lower `above` is meant for zero modes, which the spectrum must pass too
-_REPEATED_STEPS, _AGREEMENT = 8, 1e-4  # that a check takes again, and how near they must come even in single precision
+_REPEATED_STEPS, _AGREEMENT = 8, 1e-4  # that a check takes again, and how near they must come even with rough products
 
 
 class WholeSpectrum(NamedTuple):
     lines: Lines
     recurrence: Array
+    product_error: float
     message: str
 
     def summary(self) -> dict[str, Any]:
         lines = self.lines
-        return {"converged": not lines.ending, "error": lines.error, "steps": lines.steps, "message": self.message}
+        ending = {"converged": not lines.ending, "error": lines.error, "steps": lines.steps, "message": self.message}
+        return ending | {"product_error": self.product_error}
 
 
-def stored_again(job: Job, loaded: Loaded, coefficients: Array | None) -> WholeSpectrum | None:
+def stored_again(job: Job, loaded: Loaded, stored: StoredResult | None) -> WholeSpectrum | None:
     """From a stored recurrence, if it is of these dipoles, and long enough for the job's curve."""
-    if coefficients is None:
+    if stored is None or (coefficients := stored._recurrence) is None:
         return None
+    product_error = stored.summary.get("whole_spectrum", {}).get("product_error", 0.0)
     with loaded.problem._operator.comm.working():
         pencil, curve = _prepared(job, loaded)
         if _repeated(pencil, loaded, coefficients) is None:
             return None
-    lines = lines_of(pencil.comm, coefficients, curve)
-    return None if lines.ending else WholeSpectrum(lines, coefficients, message(lines, curve))
+    lines = lines_of(pencil.comm, coefficients, curve, product_error)
+    return None if lines.ending else WholeSpectrum(lines, coefficients, product_error, message(lines, curve))
 
 
 def _prepared(job: Job, loaded: Loaded) -> tuple[Pencil, Curve]:
@@ -75,14 +79,15 @@ def compute(
         nonlocal saved_at
         record = Iteration(recurrence.steps, 0.0, 0, "", np.zeros(1), np.zeros(1))
         if store is not None and recurrence.steps:
-            store.save(Checkpoint(recurrence.vectors(), recurrence.coefficients, [record], {}))
+            notes = {"product_error": recurrence.audit()}
+            store.save(Checkpoint(recurrence.vectors(), recurrence.coefficients, [record], notes))
         saved_at = time.monotonic()
 
     def observe(error: float | None) -> str | None:
         if error is not None:
             progress.note(f"spectrum step {recurrence.steps:5d}  estimated error {error:8.2e}")
         reason, overdue = stopper.poll(
-            comm, time.monotonic() - saved_at > settings.interval, timed=recurrence.steps > first
+            comm, time.monotonic() - saved_at > settings.interval, timed=recurrence.steps != first
         )
         if overdue or (settings.every and recurrence.steps % settings.every == 0):
             save()
@@ -93,7 +98,7 @@ def compute(
         recurrence, earlier = Recurrence(pencil, loaded.dipoles), store.load(1) if store and resume else None
         if earlier and (found := _repeated(pencil, loaded, earlier.theta)):
             pencil, recurrence = found
-            recurrence.restore(earlier.basis, earlier.theta)
+            recurrence.restore(earlier.basis, earlier.theta, earlier.notes.get("product_error", 0.0))
         elif earlier:
             progress.say("that is of other dipoles, so the spectrum starts afresh")
         first = recurrence.steps
@@ -105,7 +110,7 @@ def compute(
             "the dipoles reach no state" + " above that energy" * bool(curve.above) + ", so there is no spectrum"
         )
     progress.say(text := message(lines, curve))
-    return WholeSpectrum(lines, recurrence.coefficients, text)
+    return WholeSpectrum(lines, recurrence.coefficients, recurrence.product_error, text)
 
 
 def _repeated(pencil: Pencil, loaded: Loaded, coefficients: Array) -> tuple[Pencil, Recurrence] | None:

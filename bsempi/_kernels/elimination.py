@@ -14,6 +14,7 @@ from scipy import linalg
 
 from .inertia import negative_eigenvalues
 from .stacks import Array
+from .subnormal import in_precision
 
 _PANEL = 128
 
@@ -42,13 +43,8 @@ class HermitianElimination:
         return linalg.lu_solve(self._lu, X.T.astype(self._lu[0].dtype), check_finite=False).T, Y
 
 
-def like(matrix: Array, precision: type[np.floating]) -> np.dtype:
-    """The type of this precision that is real or complex as the matrix is."""
-    return np.result_type(precision, np.complex64 if np.iscomplexobj(matrix) else np.float32)
-
-
 def _shifted(A: Array, shift: float, norm: float, precision: type[np.floating]) -> Array:
-    matrix = np.multiply(A, 1 / norm, out=np.empty(A.shape, like(A, precision), "F"), casting="same_kind")
+    matrix = in_precision(A, precision, norm, "F")
     matrix[np.diag_indices(len(A))] = (A.diagonal() - shift) / norm
     return matrix
 
@@ -91,9 +87,7 @@ def _eliminated(matrices: list[Any], shift: float, norm: float, precision: type[
 
 def _blocks(matrices: list[Any], factor: float, precision: type[np.floating]) -> tuple[Array, Array]:
     """Ā and B, times twice the factor. A row of the unsplit form, read as complex numbers, is Ā + B or i(Ā − B)."""
-    parts = [np.empty(matrix.shape, precision) for matrix in matrices]
-    for part, matrix in zip(parts, matrices, strict=True):
-        np.multiply(matrix.T if matrix.flags.f_contiguous else matrix, factor, out=part, casting="same_kind")
+    parts = [in_precision(M.T if M.flags.f_contiguous else M, precision, 1 / factor, "C") for M in matrices]
     if len(parts) == 1:
         rows = parts[0].view(np.result_type(precision, np.complex64))
         rows[1::2] *= -1j

@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from . import subnormal
 from .stacks import Array
 
-Kernel = Callable[[Array], Array]
+Product = Callable[[Array], Array]
 """source ↦ source @ matrix, where the rows of the source are the vectors."""
-Way = Callable[[Array], Kernel]
+Way = Callable[[Array], Product]
 """It prepares a matrix for many products."""
 
 _FEW_REAL, _FEW_COMPLEX = 6, 8  # vectors, up to which GEMV from the cache is faster than GEMM
@@ -21,7 +22,7 @@ _PANEL_BYTES = 2**18  # of the matrix, which stay in the second-level cache whil
 _IN_CACHE = 2**20  # bytes; so small a matrix is repacked at little cost
 
 
-def transposed(way: Way, rows: Array, hermitian: bool) -> Kernel:
+def transposed(way: Way, rows: Array, hermitian: bool) -> Product:
     """source ↦ source @ rowsᵀ. If that is the conjugate, GEMM gets whichever is in C order, for which it is faster."""
     if not (hermitian and _in_c_order(rows)):
         return way(rows.T)
@@ -29,7 +30,7 @@ def transposed(way: Way, rows: Array, hermitian: bool) -> Kernel:
     return lambda source: product(source.conj()).conj()
 
 
-def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Kernel:
+def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Product:
     """The same for rows that are stored in the precision of the source. Only GEMM gains by several threads."""
     wide = transposed(_in_real(_padded) if rows.real.dtype == np.float32 else _plain, rows, hermitian)
     if not one_thread or rows.nbytes < _IN_CACHE:
@@ -46,19 +47,9 @@ def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Kernel:
     return multiply
 
 
-def converting(rows: Array, hermitian: bool, unit: float = 1.0) -> Kernel:
-    """The same for rows in another precision, which are divided by the unit."""
-    return transposed(_in_real(lambda matrix: Converting(matrix, unit)), rows, hermitian)
-
-
-def tiled(rows: Array, hermitian: bool, unit: float) -> Kernel:
-    return transposed(_in_real(lambda matrix: Tiles(matrix, unit)), rows, hermitian)
-
-
-def in_single(matrix: Array, unit: float) -> Array:
-    """The matrix over the unit, in single precision. It is no copy if the matrix is that already."""
-    single = np.complex64 if matrix.dtype.kind == "c" else np.float32
-    return matrix if matrix.dtype == single and unit == 1 else _converted(matrix, unit, np.empty_like(matrix, single))
+def converting(rows: Array, hermitian: bool, precision: type[np.floating], unit: float = 1.0) -> Product:
+    """The same for rows that are converted to this precision in each product, and divided by the unit."""
+    return transposed(_in_real(lambda matrix: Converting(matrix, precision, unit)), rows, hermitian)
 
 
 def _in_c_order(matrix: Array) -> bool:
@@ -74,11 +65,11 @@ def _by_gemv(rows: Array, source: Array) -> Array:
     return np.concatenate([products, (rows[whole:] @ vectors)[:, :, 0]], axis=1)
 
 
-def _plain(matrix: Array) -> Kernel:
+def _plain(matrix: Array) -> Product:
     return lambda source: source @ matrix
 
 
-def _padded(matrix: Array) -> Kernel:
+def _padded(matrix: Array) -> Product:
     """The AVX2 kernels for single precision take four vectors at a time, and are slower for a remainder."""
 
     def multiply(source: Array) -> Array:
@@ -92,7 +83,7 @@ def _padded(matrix: Array) -> Kernel:
 def _in_real(way: Way) -> Way:
     """A way for real matrices, extended to complex ones in either memory order by viewing them as real."""
 
-    def prepare(matrix: Array) -> Kernel:
+    def prepare(matrix: Array) -> Product:
         if matrix.dtype.kind != "c":
             return way(matrix)
         by_rows, real = _in_c_order(matrix), matrix.real.dtype
@@ -111,20 +102,13 @@ def _in_real(way: Way) -> Way:
     return prepare
 
 
-def _converted(matrix: Array, unit: float, out: Array) -> Array:
-    if unit == 1:
-        out[...] = matrix
-        return out
-    return np.multiply(matrix, np.float64(1 / unit), out=out, casting="same_kind")
-
-
 class Converting:
     """Converts a tile at a time to the precision of the source, so that the matrix needs no second copy."""
 
     HEIGHT, WIDTH = 384, 4096
 
-    def __init__(self, matrix: Array, unit: float) -> None:
-        self._matrix, self._unit = matrix, unit
+    def __init__(self, matrix: Array, precision: type[np.floating], unit: float) -> None:
+        self._matrix, self._unit, self._floor = matrix, unit, subnormal.floor_for(matrix, precision, unit)
 
     def __call__(self, source: Array) -> Array:
         by_rows = _in_c_order(self._matrix)
@@ -138,48 +122,9 @@ class Converting:
             for top in range(0, len(stored), self.HEIGHT):
                 rows = slice(top, top + self.HEIGHT)
                 tile = stored[rows, columns]
-                tile = _converted(tile, self._unit, buffer[: len(tile), : tile.shape[1]])
+                tile = subnormal.convert(tile, self._unit, self._floor, buffer[: len(tile), : tile.shape[1]])
                 if by_rows:
                     total[:, columns] += factor[:, rows] @ tile
                 else:
                     total[rows] += tile @ factor
         return total if by_rows else total.T
-
-
-class Tiles:
-    """A copy in small contiguous tiles.
-
-    The AVX-512 kernels skip the repacking for a product of at most 10⁶ multiplications. With others it is slower than
-    a plain copy.
-    """
-
-    HEIGHT, WIDTH = 512, 64
-    _ROWS = 10**6 // (HEIGHT * WIDTH)
-
-    def __init__(self, matrix: Array, unit: float) -> None:
-        n, self._columns = matrix.shape
-        whole, rest = divmod(self._columns, self.WIDTH)
-        across = whole + bool(rest)
-        tiles = np.empty((n, across * self.WIDTH), np.float32)
-        self._panels = []
-        for top in range(0, n, self.HEIGHT):
-            rows = matrix[top : top + self.HEIGHT]
-            panel = tiles[top : top + self.HEIGHT].reshape(across, len(rows), self.WIDTH)
-            left = rows[:, : whole * self.WIDTH].reshape(len(rows), whole, self.WIDTH)
-            _converted(left.swapaxes(0, 1), unit, panel[:whole])
-            if rest:
-                _converted(rows[:, -rest:], unit, panel[-1, :, :rest])
-                panel[-1, :, rest:] = 0
-            self._panels.append(panel[:, None])
-
-    def __call__(self, source: Array) -> Array:
-        groups = max(1, -(-len(source) // self._ROWS))
-        rows, across = -(-len(source) // groups), len(self._panels[0])
-        padded = np.zeros((groups * rows, source.shape[1]), np.float32)
-        padded[: len(source)] = source
-        grouped = padded.reshape(groups, rows, source.shape[1])
-        total, term = np.zeros((2, across, groups, rows, self.WIDTH), np.float32)
-        for index, panel in enumerate(self._panels):
-            part = np.ascontiguousarray(grouped[..., index * self.HEIGHT : (index + 1) * self.HEIGHT])
-            total += np.matmul(part, panel, out=term)
-        return np.moveaxis(total, 0, 2).reshape(groups * rows, across * self.WIDTH)[: len(source), : self._columns]

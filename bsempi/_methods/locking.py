@@ -12,6 +12,9 @@ from .tolerance import Tolerance
 _LOCKED = 0.5  # of the goal, so that mixing within a cluster does not wake a locked pair
 _APART = 0.5  # of its distance to the wanted values: a spare pair with such a residual cannot hide one of them
 
+_HARMLESS = 0.4  # of its goal: a drift that cannot keep a pair from converging
+_WAITING_SHARE = 2 / 3  # of the unfinished pairs: products are renewed once so many wait for that
+
 
 class SoftLocking:
     """Decides in each iteration which pairs of the block get a search direction."""
@@ -21,17 +24,31 @@ class SoftLocking:
         self.moving = tolerance.nev
         """The wanted pairs, and the spare ones that may still mix with them."""
 
-    def active(self, residuals: Residuals, waiting: Array) -> Array:
-        """The pairs that get a search direction. Spare ones rest too, until progress slows."""
-        nev, scale, (theta, normalized, lengths) = self._tolerance.nev, self._tolerance.scale, residuals
+    def active(self, residuals: Residuals, drift: Array) -> Array:
+        """The pairs that get a search direction. Spare ones rest too, until progress slows.
+
+        `drift` is how wrong rough products may have made the normalized residual of each wanted pair.
+        """
+        nev, scale = self._tolerance.nev, self._tolerance.scale
+        theta, normalized, lengths = residuals.with_errors(drift)
         limit = np.maximum(self._locked * self._tolerance.goals(residuals), scale.noise)
         if not self._curve.slow():
             limit = np.maximum(limit, _APART * self._distances(theta) / ((scale.norm + theta) * lengths))
         unlocked = normalized > limit
-        unlocked[:nev] &= ~waiting
+        unlocked[:nev] &= ~self._waiting(residuals, drift)
         active = np.flatnonzero(unlocked) if unlocked.any() else np.arange(nev)
         self.moving = max(nev, int(active[-1]) + 1)
         return active
+
+    def _waiting(self, residuals: Residuals, drift: Array) -> Array:
+        """The wanted pairs that cannot improve until their products are renewed."""
+        wanted = residuals.first(len(drift))
+        return (wanted.normalized < drift) & (drift > _HARMLESS * self._tolerance.goals(wanted))
+
+    def renewal_due(self, residuals: Residuals, drift: Array) -> bool:
+        wanted, waiting = residuals.first(len(drift)), self._waiting(residuals, drift)
+        unfinished = waiting | (wanted.normalized > self._tolerance.goals(wanted))
+        return bool(waiting.any() and (waiting.sum() >= _WAITING_SHARE * unfinished.sum() or self._curve.struggling()))
 
     def _distances(self, theta: Array) -> Array:
         """From the range of the wanted values."""

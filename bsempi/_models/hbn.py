@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
+from .._assembly.rows import Rows
 from .._kernels.stacks import Array
-from .._operators.rows import Rows
 
 GAP, HOPPING, LATTICE_CONSTANT, ON_SITE, EXCHANGE = 7.25, 2.3, 2.5, 3.0, 1.0
 COULOMB = 14.4  # e²/4πε₀

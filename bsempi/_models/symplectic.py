@@ -1,12 +1,12 @@
-"""The paper's two dense positive definite matrices, by quarters (see `_operators.assembly`)."""
+"""The paper's two dense positive definite matrices, by quarters (see `_assembly.real_form`)."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import fft
 
+from .._assembly.real_form import Quarters
 from .._kernels.stacks import Array
-from .._operators.assembly import Quarters
 
 
 def gauss(n: int, seed: int) -> Quarters:

@@ -55,7 +55,7 @@ def balanced(omega: Operator, factors: Array) -> Operator:
     if isinstance(omega, StoredOperator):
         sides = [(f[0], space.rows.gather(f[0])) for f in F.sectors]
         pairs = zip(omega.parts, sides, strict=True)
-        if omega.kind == "sparse":
+        if omega.storage.is_sparse:
             operator = stored(space, [part.multiply(l[:, None]).multiply(r).tocsr() for part, (l, r) in pairs])
         else:
             operator = stored(space, [l[:, None] * part * r for part, (l, r) in pairs])

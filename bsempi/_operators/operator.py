@@ -12,6 +12,8 @@ from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._parallel.runtime import PETSc
+from .kernels import Held
+from .storage import SHELL
 
 
 class Diagonal(NamedTuple):
@@ -27,7 +29,11 @@ class Diagonal(NamedTuple):
 class Operator(ABC):
     """Ω as something that multiplies blocks. Stored matrices, shells and functions all derive from it."""
 
-    kind = "shell"
+    storage = SHELL
+    held: Held | None = None
+    """How its entries are held, if it is dense."""
+    rounding = 0.0
+    """The error of a product with a unit vector, where this is a rough Ω from `within`."""
     may_be_copied = True
     """False where the user has said that memory is tight."""
     costly = False
@@ -85,6 +91,13 @@ class Operator(ABC):
     def with_y(self) -> Operator:
         """Ω on both halves of a vector, also where there is no B."""
         return self if self.coupled else _BothHalves(self)
+
+    def within(self, error: float, pairs: int) -> Operator:
+        """The cheapest Ω, for blocks of so many pairs, whose `rounding` is at most the error. Collective.
+
+        A rough one is only for vectors whose length is within a few orders of 1. No verdict may rest on it.
+        """
+        return self
 
     def in_place(self) -> Operator:
         """The same Ω for one solve, on the host's own entries where those can be multiplied faster than by the host."""

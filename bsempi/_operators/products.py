@@ -14,14 +14,15 @@ from scipy import sparse
 
 from .._blocks.space import Space
 from .._errors import InputError
+from .._kernels import subnormal
 from .._kernels.stacks import Array
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.runtime import PETSc, complex_build
-from .rows import Rows, local_rows, panels
 
 _UNSUPPORTED = 56  # PETSC_ERR_SUP
 _SPARSE_PANEL = 32  # columns
+_PANEL_ENTRIES = 2**19  # of an array that is converted for a product
 
 
 def require_finite(values: Array, name: str) -> None:
@@ -56,6 +57,21 @@ def call_host(
                 value = value.real
             result[:] = value.T
     return results
+
+
+def is_stored(mat: Any) -> bool:
+    return mat.getType().removeprefix("seq").removeprefix("mpi") in ("dense", "aij", "baij", "sbaij")
+
+
+def local_rows(mat: Any) -> Any:
+    """This rank's rows of a stored Mat. Those of a dense one are a view."""
+    if mat.getType().endswith("dense"):
+        return mat.getDenseArray(readonly=True)
+    plain = mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
+    pointers, columns, values = plain.getValuesCSR()
+    if plain is not mat:
+        plain.destroy()
+    return sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, mat.getSize()[1]))
 
 
 class MatProduct:
@@ -186,8 +202,9 @@ class MatProduct:
 class ArrayProduct:
     """The same for this rank's rows of a NumPy or SciPy matrix, without a copy of them."""
 
-    def __init__(self, matrix: Rows, rows: Layout) -> None:
-        self._local, self._rows, self._name = matrix.fetch(rows.start, rows.stop), rows, matrix.name
+    def __init__(self, local: Any, rows: Layout, name: str) -> None:
+        self._local, self._rows, self._name = local, rows, name
+        self._floor = 0.0 if sparse.issparse(local) else subnormal.floor_for(local, np.float64)
         self.imaginary_share = 0.0
 
     def detect_real(self) -> bool:
@@ -203,10 +220,11 @@ class ArrayProduct:
 
     def __call__(self, columns: Array, out: Array | None = None) -> Array:
         whole, local = self._rows.gather(columns).T, self._local
-        if sparse.issparse(local) or local.dtype == whole.dtype or not len(local):
+        if sparse.issparse(local) or (local.dtype == whole.dtype and not self._floor) or not len(local):
             image = (local @ whole).T
         else:  # NumPy would convert all of it at once
-            image = np.vstack([local[i:j] @ whole for i, j in panels(slice(0, len(local)), len(whole))]).T
+            panels = np.array_split(local, -(-local.size // _PANEL_ENTRIES))
+            image = np.vstack([(panel + self._floor if self._floor else panel) @ whole for panel in panels]).T
         with self._rows.comm.deferred():
             require_finite(image, self._name)
         out = np.empty(columns.shape, columns.dtype) if out is None else out

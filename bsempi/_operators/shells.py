@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._blocks.block import Block
 from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._parallel.ordering import Ordering
-from .hermitian import borrowed
 from .operator import Diagonal, Operator
 from .products import ArrayProduct, MatProduct, call_host
+from .stored import DenseOperator
 
 BlockMap = Callable[[Block, Block], None]
 """Writes the image of the first block to the second, which may be the same."""
@@ -45,7 +47,20 @@ class _HermitianShell(ShellOperator):
 
     def in_place(self) -> Operator:
         rows = self._A.dense_rows() if isinstance(self._A, (ArrayProduct, MatProduct)) else None
-        return self if self.may_be_copied else borrowed(self.space, rows) or self
+        return self if self.may_be_copied else _borrowed(self.space, rows) or self
+
+
+def _borrowed(space: Space, rows: Array | None) -> DenseOperator | None:
+    """On the host's own rows, which are only read. None unless BLAS can take those of every rank as they are."""
+    usable = (
+        rows is not None
+        and rows.dtype in ((np.float32, float) if space.split else (np.complex64, complex))
+        and rows.itemsize in rows.strides
+        and min(rows.strides) > 0
+    )
+    if space.comm.any(not usable) or rows is None or len(set(space.comm.collect(rows.dtype))) > 1:
+        return None
+    return DenseOperator(space, [rows], borrowed=True)
 
 
 class _CoupledShell(ShellOperator):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,13 +12,13 @@ from scipy import sparse
 from .._blocks.block import Block
 from .._blocks.hermitian import without_y
 from .._blocks.space import Space
-from .._kernels import gemm
+from .._kernels import subnormal
 from .._kernels.stacks import GENERAL, Array, Form, columns_of
-from .._parallel.grid import GridMatrix, GridProduct, Kernel, Plan
-from .._parallel.machine import has_one_thread
 from .._parallel.runtime import PETSc, complex_build
+from .dense_matrix import DenseMatrix
 from .operator import Diagonal, Operator
 from .products import MatProduct
+from .storage import DENSE, SPARSE
 
 _PANEL_ROWS = 32
 
@@ -28,11 +26,10 @@ _PANEL_ROWS = 32
 class StoredOperator(Operator):
     """`parts` holds this rank's rows of Ω in each sector, as NumPy or CSR arrays."""
 
-    def __init__(self, space: Space, parts: list[Any]) -> None:
+    def __init__(self, space: Space, parts: list[Any], entries: float, squares: float) -> None:
+        """`entries` counts the real numbers of all ranks, and `squares` is the sum of their squares."""
         super().__init__(space, _diagonal(space, parts))
-        self._parts = parts
-        entries, squares = self.comm.sum(sum(part.size for part in parts), sum(map(_sum_of_squares, parts)))
-        self._entries = float(entries) * space.reals / space.width
+        self._parts, self._entries = parts, entries
         self.norm = float(np.sqrt(squares / (space.form.columns * space.n)))
         """‖Ω‖_F/√(2n), which the paper's ‖ΩG‖_F/‖G‖_F estimates."""
 
@@ -83,25 +80,23 @@ class StoredOperator(Operator):
 
 
 class DenseOperator(StoredOperator):
-    """On several ranks it multiplies on a grid, so its rows are moved there and back as they are needed.
+    """A `DenseMatrix`, plus a diagonal in double precision.
 
-    The entries may be in single precision. What they leave of the diagonal is then kept apart, as a shift is.
+    That holds a shift, or the transition energies beside a kernel in single precision.
     """
 
-    kind = "dense"
+    storage = DENSE
 
-    def __init__(self, space: Space, parts: list[Any], *, movable: bool = True) -> None:
-        super().__init__(space, parts)
-        self._plan = Plan(space.rows.counts, self.comm.rank, in_rows=not movable)
-        self._matrices = [GridMatrix(part, space.rows, self._plan) for part in parts]
-        self._exact: list[Kernel] = []
+    def __init__(self, space: Space, parts: list[Any], *, borrowed: bool = False) -> None:
+        self.matrix = DenseMatrix(space, parts, borrowed=borrowed)
+        super().__init__(space, parts, self.matrix.held.entries, self.matrix.sum_of_squares)
+        self.held, self.may_be_copied = self.matrix.held, not borrowed
+        self._kernel = self.matrix.kernel(0.0, 1, may_copy=False)
         self._added: Array | None = None
         """What is added to the stored diagonal of A, for each local site."""
-        self.stored_diagonals = [part.diagonal(space.rows.start).copy() for part in parts]
-        self.in_single = parts[0].real.dtype == np.float32
 
     def _stored_rows(self) -> list[Any]:
-        return [matrix.rows() for matrix in self._matrices]
+        return self.matrix.rows()
 
     @property
     def parts(self) -> list[Any]:
@@ -136,40 +131,33 @@ class DenseOperator(StoredOperator):
             A[start : start + _PANEL_ROWS] = blocks_of([part[rows] for part in parts])[0]
         return A
 
-    def multiply(self, block: Block, out: Block) -> None:
-        if not self._exact:
-            resident = partial(gemm.resident, one_thread=has_one_thread())
-            self._exact = self.products(gemm.converting if self.in_single else resident)
-        for product, source, target in zip(self._exact, block.sectors, out.sectors, strict=True):
-            target[:] = product(source)
-        self.finish_product(block, out)
+    def within(self, error: float, pairs: int) -> Operator:
+        if not (kernel := self.matrix.kernel(error, pairs, may_copy=self.may_be_copied)).rounding:
+            return self
+        rough = copy(self)
+        rough._kernel, rough.rounding, rough._mat = kernel, self.matrix.rounding(kernel), None
+        return rough
 
-    def finish_product(self, block: Block, out: Block) -> None:
-        """After the product with the stored entries."""
+    def multiply(self, block: Block, out: Block) -> None:
+        self.matrix.multiply(self._kernel, block, out)
         if self._added is not None:
             out.local += self._added.repeat(self.space.width) * block.local
         self.comm.profile.add_flops(self.flops(block))
-
-    def products(self, kernel: Callable[[Array, bool], Kernel], *, off_diagonal: bool = False) -> list[Kernel]:
-        """For each sector. `kernel` is given some rows and columns of the matrix, and whether those are all of it.
-
-        A kernel that makes a copy may ask for the `off_diagonal` entries alone.
-        """
-
-        def prepared(piece: Array, offset: int) -> Kernel:
-            with _zero_diagonal(piece, offset) if off_diagonal else nullcontext():
-                return kernel(piece, self.comm.size == 1)
-
-        if self.comm.size == 1:
-            return [prepared(part, 0) for part in self._stored_rows()]
-        return [GridProduct(matrix, self.space.rows, self._plan, prepared) for matrix in self._matrices]
+        self.comm.profile.counts.update(dict.fromkeys(self._kernel.counted_in, self.flops(block)))
 
 
 class SparseOperator(StoredOperator):
     """Each sector is a PETSc AIJ Mat, which logs its own flops."""
 
-    kind = "sparse"
+    storage = SPARSE
     _products: tuple[MatProduct, ...] = ()
+
+    def __init__(self, space: Space, parts: list[Any]) -> None:
+        for part in parts:
+            subnormal.flush(part.data[None])
+        local = sum(part.size for part in parts), sum(np.vdot(part.data, part.data).real for part in parts)
+        entries, squares = map(float, space.comm.sum(*local))
+        super().__init__(space, parts, entries * space.reals / space.width, squares)
 
     @cached_property
     def _halos(self) -> list[Array]:
@@ -226,28 +214,9 @@ def interleave(*quarters: Any) -> Any:
     return sparse.csr_matrix((values[keep], (rows[keep], columns[keep])), shape=(2 * m, 2 * n))
 
 
-@contextmanager
-def _zero_diagonal(matrix: Array, offset: int) -> Iterator[None]:
-    saved = matrix.diagonal(offset).copy()
-    at = np.arange(len(saved)) + max(0, -offset), np.arange(len(saved)) + max(0, offset)
-    try:
-        matrix[at] = 0
-        yield
-    finally:
-        matrix[at] = saved
-
-
 def _entries(part: Any, sites: Array, columns: Array, form: Form) -> Array:
     piece = part[np.ix_(columns_of(sites, form), columns_of(columns, form))]
     return np.ascontiguousarray(piece.toarray() if sparse.issparse(piece) else piece)
-
-
-def _sum_of_squares(part: Any) -> float:
-    if sparse.issparse(part):
-        return float(np.vdot(part.data, part.data).real)
-    lines, precise = part if part.strides[1] == part.itemsize else part.T, np.result_type(part, float)
-    panels = (np.asarray(lines[at : at + _PANEL_ROWS], precise) for at in range(0, len(lines), _PANEL_ROWS))
-    return float(sum(np.vdot(panel, panel).real for panel in panels))
 
 
 def _diagonal(space: Space, parts: list[Any]) -> Diagonal:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from .._kernels import native
 from .._version import __version__
 from . import elpa
 from .communicator import Communicator
@@ -22,6 +23,8 @@ def versions(comm: Communicator) -> dict[str, Any]:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             found[package] = None
+    with comm.together():
+        kernel = native.chosen()
     with comm.working():
         pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     return found | {
@@ -29,6 +32,7 @@ def versions(comm: Communicator) -> dict[str, Any]:
         "scalar_type": np.dtype(PETSc.ScalarType).name,
         "index_type": np.dtype(PETSc.IntType).name,
         "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "kernel": ", ".join(sorted(set(comm.collect(kernel)))),
         "elpa": elpa.find().description,
         "ranks": comm.size,
         "threads": max((pool["num_threads"] for pool in pools), default=comm.threads),

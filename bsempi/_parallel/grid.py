@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.gemm import Kernel
+from .._kernels.gemm import Product
 from .._kernels.stacks import Array
 from . import messages
 from .layout import Layout
@@ -148,11 +148,11 @@ class GridMatrix:
 class GridProduct:
     """Multiplies while the vectors arrive, and sends each member's sum while it works on the next."""
 
-    def __init__(self, matrix: GridMatrix, layout: Layout, plan: Plan, kernel: Callable[[Array, int], Kernel]) -> None:
+    def __init__(self, matrix: GridMatrix, layout: Layout, plan: Plan, kernel: Callable[[Array, int], Product]) -> None:
         """`kernel` gets a piece of the matrix, and the offset at which the main diagonal crosses it."""
         self._matrix, self._layout, self._plan, patches = matrix, layout, plan, matrix.patches()
         self._arriving, self._leaving, self._sent_rows = plan.arriving(), plan.leaving(), plan.sent_rows()
-        self._work: list[tuple[list[int], dict[int, list[tuple[slice, slice, Kernel]]]]] = []
+        self._work: list[tuple[list[int], dict[int, list[tuple[slice, slice, Product]]]]] = []
         """For each stage, the ranks that it waits for, and its products for each member."""
         for stage in plan.stages() or [slice(0, 0)]:
             senders = [rank for rank, rows in self._arriving.items() if length(overlap(rows, stage))]

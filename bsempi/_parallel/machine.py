@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from . import launcher
@@ -47,15 +48,9 @@ def _pools_of_numpy() -> list[Any]:
     return [pool for pool in pools if "numpy" in pool.filepath] or pools
 
 
-def has_one_thread() -> bool:
-    """Whether NumPy's BLAS now runs on one."""
-    return all(pool.get_num_threads() == 1 for pool in _pools_of_numpy())
-
-
-def has_small_matrix_kernels() -> bool:
-    """Whether NumPy multiplies small matrices unpacked, as OpenBLAS does with AVX-512. It gives them one thread."""
-    kinds = {getattr(pool, "architecture", "") for pool in _pools_of_numpy()}
-    return bool(kinds) and kinds <= {"SkylakeX", "Cooperlake", "SapphireRapids"} and has_one_thread()
+def blas_threads() -> int:
+    """The threads that NumPy's BLAS now runs on."""
+    return max((pool.get_num_threads() for pool in _pools_of_numpy()), default=1)
 
 
 @contextmanager
@@ -89,10 +84,26 @@ def _within_limits() -> float:
     left = math.inf
     for limit, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (most := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-            with suppress(OSError, KeyError):
-                most -= _kilobytes("/proc/self/status")[used]
-            left = min(left, max(most - _BLAS_BUFFERS, most / 4, 0))
+            if _left_of(most, used) > _BLAS_BUFFERS:
+                _map_blas_buffers()
+            mapped = _map_blas_buffers.cache_info().currsize
+            left = min(left, max(_left_of(most, used) / (1 if mapped else 4), 0))
     return left
+
+
+def _left_of(limit: int, used: str) -> int:
+    with suppress(OSError, KeyError):
+        return limit - _kilobytes("/proc/self/status")[used]
+    return limit
+
+
+@cache
+def _map_blas_buffers() -> None:
+    """After a product in NumPy's and in SciPy's BLAS, what is left of a limit is free for arrays."""
+    from scipy.linalg import blas
+
+    matrix = np.ones((256, 256))
+    blas.dgemm(1.0, matrix @ matrix, matrix)
 
 
 def resident_memory() -> int:

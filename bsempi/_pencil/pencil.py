@@ -17,8 +17,6 @@ from .._kernels.stacks import Array, Stack
 from .._operators.block_diagonal import BlockDiagonal
 from .._operators.operator import Operator
 from .._operators.probing import Scale, estimate_diagonal
-from .._operators.single_precision import SingleOperator
-from .._operators.stored import DenseOperator
 from .._parallel.communicator import Communicator
 from .._parallel.ordering import Ordering
 
@@ -38,7 +36,6 @@ class Pencil:
     _diagonal: Callable[[], BlockDiagonal]
     direct: Direct
     """Forms, gathers and factors the approximation."""
-    _single: SingleOperator | None
     ordering: Ordering
     """Of the host's vectors."""
     symplectic: bool
@@ -69,19 +66,18 @@ class Pencil:
         def diagonal() -> BlockDiagonal:
             return BlockDiagonal(omega.space, omega.diagonal or estimate_diagonal(omega, scale), scale.norm)
 
-        single = SingleOperator(omega) if isinstance(omega, DenseOperator) else None
         nothing = omega.space.empty(0), np.zeros(0)
-        return cls(omega, omega, scale, diagonal, Direct(omega), single, ordering, symplectic, *nothing)
+        return cls(omega, omega, scale, diagonal, Direct(omega), ordering, symplectic, *nothing)
 
     def with_operator(self, omega: Operator) -> Pencil:
         """For another form of the same Ω."""
         other = Pencil.of(omega, self.scale, self.ordering, self.symplectic)
-        built = {name: getattr(other, name) for name in ("omega", "approximation", "_diagonal", "direct", "_single")}
+        built = {name: getattr(other, name) for name in ("omega", "approximation", "_diagonal", "direct")}
         return replace(self, **built)
 
     def applying(self, omega: Operator) -> Pencil:
         """For an Ω that is close to this one, and is preconditioned as this one is."""
-        return replace(self, omega=omega, _single=None)
+        return replace(self, omega=omega)
 
     @property
     def diagonal(self) -> BlockDiagonal:
@@ -110,10 +106,6 @@ class Pencil:
     def wanted_states(self) -> int:
         """How many of the remaining eigenpairs belong to the user's problem."""
         return self.remaining - self.space.n // 2 * self.one_momentum
-
-    def single(self, pairs: int) -> Operator | None:
-        """Ω in single precision, if that is faster for blocks of this width."""
-        return self._single if self._single and self._single.gains(pairs) else None
 
     def to_user(self, block: Block) -> Block:
         return block if self.balance is None else block.space.block(block.local * self.balance)

@@ -45,6 +45,14 @@ class Residuals(NamedTuple):
     def first(self, count: int) -> Residuals:
         return self.chosen(slice(count))
 
+    def normalize(self, errors: Array, scale: Scale) -> Array:
+        """What errors of these lengths in the products would add to `normalized`."""
+        return errors / ((scale.norm + np.abs(self.theta)) * np.sqrt(self.lengths))
+
+    def with_errors(self, errors: Array) -> Residuals:
+        """What these probably are, if the leading ones of `normalized` have random errors of these sizes."""
+        return self._replace(normalized=np.hypot(self.normalized, np.pad(errors, (0, len(self.theta) - len(errors)))))
+
     def error_bounds(self, scale: Scale) -> Array:
         """About how far an eigenvalue can lie from each θ. The true distance is usually of second order."""
         return self.normalized * (scale.norm + np.abs(self.theta)) * self.lengths
@@ -111,6 +119,11 @@ def check_curvature(pencil: Pencil, Z: Block, residuals: Residuals) -> None:
     curvature = residuals.theta / residuals.lengths
     if curvature[softest := int(curvature.argmin())] <= least_curvature(pencil):
         refuse_if_soft(pencil, Z[softest : softest + 1])
+
+
+def sample_may_suffice(drift: Array, goals: Array) -> bool:
+    """Whether products whose normalized errors are expected to be these have a chance in `evaluate_by_sample`."""
+    return bool(np.linalg.norm(drift / goals) < _BORNE_OUT)
 
 
 def evaluate_by_sample(pencil: Pencil, Z: Block, OZ: Block, goals: Array) -> Residuals:

@@ -100,7 +100,7 @@ class Automatic(Preconditioner):
     def _leave_diagonal(self) -> None:
         if self._pencil.direct.fits():
             self._become("factor", factor_of(self._pencil))
-        elif self._pencil.approximation.kind == "sparse":
+        elif self._pencil.approximation.storage.is_sparse:
             self._become("multigrid", multigrid(self._pencil))
 
     def _raise_shift(self, progress: Progress) -> None:
@@ -144,7 +144,7 @@ class Automatic(Preconditioner):
 
 def prefers_factor(pencil: Pencil, block_size: int) -> bool:
     """Whether it is plain from the start that the diagonal will not do."""
-    if pencil.approximation.kind == "shell" or _off_diagonal_share(pencil, block_size) < _DOMINANT:
+    if not pencil.approximation.storage.has_entries or _off_diagonal_share(pencil) < _DOMINANT:
         return False
     return not pencil.direct.fits() or pencil.direct.flops < _AFFORDABLE * iteration_flops(pencil, block_size)
 
@@ -161,12 +161,12 @@ def flops_of_iteration(entries: float, n: int, split: bool, block_size: int, cou
     return 2 * columns * (entries + 24 * (1 + coupled) * n * columns)
 
 
-def _off_diagonal_share(pencil: Pencil, block_size: int) -> float:
+def _off_diagonal_share(pencil: Pencil) -> float:
     """How far D⁻¹Ω is from the identity on a random vector, in the norm of the site blocks D."""
     space, D = pencil.space, pencil.diagonal
     Dx = space.random(1, 17)
     Dx.local *= np.repeat(np.sqrt(D.frequency), space.width)
-    error = (pencil.single(block_size) or pencil.omega).apply(x := D.solve(Dx))
+    error = pencil.omega.apply(x := D.solve(Dx))
     error.local -= Dx.local
     top, bottom = pencil.comm.sum(error.dots(D.solve(error)), x.dots(Dx))
     return float(np.sqrt(abs(top[0] / bottom[0])))

@@ -81,7 +81,7 @@ def from_solver(pencil: Pencil, solver: Any, *, of_m: bool) -> Preconditioner:
 def from_database(pencil: Pencil, prefix: str, default: str = "jacobi") -> Preconditioner:
     """What PETSc's options under `prefix` name: for each real matrix of a stored Ω, or on a shell of Ω."""
     rows = pencil.space.rows
-    if pencil.approximation.kind == "shell":
+    if not pencil.approximation.storage.has_entries:
         omega = export.omega_mat(pencil.approximation, pencil.ordering, pencil.diagonal.entries)
         try:
             return from_solver(pencil, _new_solver(pencil, omega, prefix, default), of_m=False)
@@ -103,9 +103,9 @@ def from_database(pencil: Pencil, prefix: str, default: str = "jacobi") -> Preco
 
 def multigrid(pencil: Pencil) -> Preconditioner:
     """PETSc's algebraic multigrid. Unlike a factor, it stays distributed."""
-    if pencil.approximation.kind != "sparse":
+    if not pencil.approximation.storage.is_sparse:
         raise InputError(
-            f"the preconditioner 'multigrid' needs a sparse problem, not a {pencil.approximation.kind} one"
+            f"the preconditioner 'multigrid' needs a sparse problem, not a {pencil.approximation.storage.name} one"
         )
     # By default it aggregates across weak couplings too, and then needs three times the iterations on anisotropic
     # problems. petsc4py can only say otherwise through the database.

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._assembly.rows import Rows
 from .._errors import InputError
 from .._formats import abinit, hdf5, yambo
 from .._formats.bsepack import Bsepack
@@ -19,7 +20,6 @@ from .._formats.settings import ORDERS, FileSettings, name_of
 from .._formats.shares import opened_together
 from .._formats.text import is_compressed
 from .._operators.operator import Operator
-from .._operators.rows import Rows
 from .._parallel.communicator import Communicator
 from .._parallel.ordering import Ordering
 from . import general, matrices

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from .._assembly.structure import OR_GENERAL
 from .._blocks.space import Space
 from .._errors import InputError
 from .._operators import shells
 from .._operators.operator import Operator
 from .._operators.products import call_host
 from .._operators.shells import ShellOperator
-from .._operators.structure import OR_GENERAL
 from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
 from .._parallel.runtime import complex_build

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from .._assembly.misplaced import require_stacked_halves
+from .._assembly.paired import from_general
+from .._assembly.rows import Rows, panels
+from .._assembly.symmetry import Distributed
 from .._blocks.space import Space
 from .._errors import InputError
 from .._kernels.stacks import Array
 from .._operators import pairing
-from .._operators.misplaced import require_stacked_halves
 from .._operators.operator import Diagonal, Operator
 from .._operators.products import call_host
-from .._operators.rows import Rows, panels
 from .._operators.shells import ShellOperator
-from .._operators.symmetry import Distributed
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
@@ -35,7 +36,7 @@ def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple
     ordering, source, quarters = order_2n(matrix, name, order, options)
     if quarters is not None:
         labels = ordering.indices().reshape(2, -1)
-        return pairing.stored(ordering.sites, source, quarters, sign, labels, options.check), ordering
+        return from_general(ordering.sites, source, quarters, sign, labels, options.check), ordering
 
     def omega(X: Array, Y: Array) -> tuple[Array, Array]:
         top, bottom = ordering.separate(source(ordering.join(X, Y)))
@@ -79,7 +80,7 @@ def three_blocks(A: Rows, B: Rows, D: Rows, options: MatrixOptions) -> tuple[Ope
         return a[own], b[own], transposed[own].conj(), d[own]
 
     omega, labels = Rows(A.name, (2 * n, 2 * n), True, False), np.arange(2 * n).reshape(2, n)
-    return pairing.stored(sites, omega, quarters, 1.0, labels, options.check), Ordering.by_rank(sites)
+    return from_general(sites, omega, quarters, 1.0, labels, options.check), Ordering.by_rank(sites)
 
 
 def lacks_the_form(A: Rows, B: Rows, D: Rows, comm: Communicator | None) -> bool:

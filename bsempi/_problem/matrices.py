@@ -5,16 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from .._assembly import real_form
+from .._assembly import rows as row_sources
+from .._assembly.misplaced import require_stacked_halves
+from .._assembly.rows import Owners
+from .._assembly.structure import OR_GENERAL, StructureCheck
 from .._blocks.space import Space
 from .._errors import InputError
-from .._operators import assembly, shells
-from .._operators import rows as row_sources
-from .._operators.misplaced import require_stacked_halves
+from .._operators import shells
 from .._operators.operator import Operator
-from .._operators.products import ArrayProduct, LinearOperatorProduct, MatProduct
-from .._operators.rows import Owners, is_stored, local_rows
+from .._operators.products import ArrayProduct, LinearOperatorProduct, MatProduct, is_stored, local_rows
 from .._operators.shells import ShellOperator
-from .._operators.structure import OR_GENERAL, StructureCheck
 from .._parallel.agreement import require_layout
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
@@ -55,7 +56,7 @@ def blocks(A: Any, B: Any, options: MatrixOptions) -> tuple[Operator, Ordering]:
 
     if options.copy and all(is_stored(given[name]) for name in layouts) and not any(map(is_linear_operator, (A, B))):
         sources = arrays | {name: row_sources.from_local(local_rows(given[name]), sites, name) for name in layouts}
-        return assembly.from_blocks(sites, sources["A"], sources.get("B"), options.check), Ordering.by_rank(sites)
+        return real_form.from_blocks(sites, sources["A"], sources.get("B"), options.check), Ordering.by_rank(sites)
     products: dict[str, Any] = {name: _product(given[name], sites, name) for name in layouts}
     products |= {name: _whole_product(given[name], rows, sites) for name, rows in arrays.items()}
     space = space_of(sites, all([product.detect_real() for product in products.values()]), "A or B")  # noqa: C419
@@ -68,7 +69,7 @@ def blocks(A: Any, B: Any, options: MatrixOptions) -> tuple[Operator, Ordering]:
 
 def local_blocks(A: Any, B: Any, options: MatrixOptions) -> tuple[Operator, Ordering]:
     sites, rows = validation.own_rows(options.comm, {"A": A} | ({} if B is None else {"B": B}))
-    return assembly.from_blocks(sites, rows["A"], rows.get("B"), options.check), Ordering.by_rank(sites)
+    return real_form.from_blocks(sites, rows["A"], rows.get("B"), options.check), Ordering.by_rank(sites)
 
 
 def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple[Operator, Ordering]:
@@ -78,7 +79,7 @@ def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple
         return _nest(matrix, sign, name, options)
     ordering, source, quarters = order_2n(matrix, name, order, options)
     if quarters is not None:
-        return assembly.from_whole(ordering.sites, source, quarters, sign, options.check), ordering
+        return real_form.from_whole(ordering.sites, source, quarters, sign, options.check), ordering
     space = space_of(ordering.sites, source.detect_real(), name)
     diagonal = given_diagonal(options.diagonal, space, ordering)
     if diagonal is None and (values := source.diagonal()) is not None:
@@ -95,7 +96,7 @@ def phase_space(M: Any, order: str, options: MatrixOptions) -> tuple[Operator, O
     ordering, source, quarters = order_2n(M, "M", order, options)
     if quarters is not None:
         labels = ordering.indices().reshape(2, -1)
-        return assembly.from_phase_space(ordering.sites, source, quarters, labels, options.check), ordering
+        return real_form.from_phase_space(ordering.sites, source, quarters, labels, options.check), ordering
     if not source.detect_real() and source.imaginary_share > 1e-12:
         raise InputError("M must be real, but it maps a real vector to a complex one")
     space = Space(ordering.sites, split=False)
@@ -113,9 +114,9 @@ def phase_space(M: Any, order: str, options: MatrixOptions) -> tuple[Operator, O
 
 
 def _whole_product(matrix: Any, rows: row_sources.Rows, layout: Layout) -> Any:
-    return (
-        LinearOperatorProduct(matrix, layout, rows.name) if is_linear_operator(matrix) else ArrayProduct(rows, layout)
-    )
+    if is_linear_operator(matrix):
+        return LinearOperatorProduct(matrix, layout, rows.name)
+    return ArrayProduct(rows.fetch(layout.start, layout.stop), layout, rows.name)
 
 
 def _product(mat: Any, rows: Layout, name: str) -> MatProduct:
@@ -125,7 +126,7 @@ def _product(mat: Any, rows: Layout, name: str) -> MatProduct:
 
 def order_2n(
     matrix: Any, name: str, order: str, options: MatrixOptions
-) -> tuple[Ordering, Any, assembly.Quarters | None]:
+) -> tuple[Ordering, Any, real_form.Quarters | None]:
     """The ordering of a matrix of order 2n, and either its rows and their quarters or a product with it."""
     comm = options.comm
     if not is_mat(matrix):
@@ -136,7 +137,7 @@ def order_2n(
         if not options.copy or is_linear_operator(matrix):
             return ordering, _whole_product(matrix, rows, ordering.host), None
         rows = rows.shared_among(Owners(ordering.sites, interleaved=order == "xpxp"))
-        return ordering, rows, assembly.quarters_of(rows, interleaved=order == "xpxp")
+        return ordering, rows, real_form.quarters_of(rows, interleaved=order == "xpxp")
     host = validation.layout_of(comm, matrix, name, even=True)
     if nests.is_nest(matrix):
         ordering = nests.ordering_of(matrix, host, name)
@@ -164,7 +165,7 @@ def _nest(nest: Any, sign: float, name: str, options: MatrixOptions) -> tuple[Op
     comm = options.comm
     ordering = nests.ordering_of(nest, validation.layout_of(comm, nest, name, even=True), name)
     if options.copy and (quarters := nests.stored_quarters(nest, ordering.sites, name)):
-        return assembly.from_whole(ordering.sites, *quarters, sign, options.check), ordering
+        return real_form.from_whole(ordering.sites, *quarters, sign, options.check), ordering
     A, B, *lower = (nest.getNestSubMatrix(i, j) or None for i in (0, 1) for j in (0, 1))
     if A is None:
         raise InputError(f"the nest {name} has no upper left block")

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._assembly import real_form
+from .._assembly import rows as row_sources
+from .._assembly.rows import Rows
+from .._assembly.structure import OR_GENERAL
 from .._errors import InputError
-from .._operators import assembly, shells
-from .._operators import rows as row_sources
+from .._operators import shells
 from .._operators.operator import Operator
-from .._operators.products import MatProduct
-from .._operators.rows import Rows, is_stored, local_rows
-from .._operators.structure import OR_GENERAL
+from .._operators.products import MatProduct, is_stored, local_rows
 from .._parallel.agreement import require_layout
 from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
@@ -33,7 +34,7 @@ def ordering_of(nest: Any, host: Layout, name: str) -> Ordering:
     return Ordering(sites, host, first, second)
 
 
-def stored_quarters(nest: Any, sites: Layout, name: str) -> tuple[Rows, assembly.Quarters] | None:
+def stored_quarters(nest: Any, sites: Layout, name: str) -> tuple[Rows, real_form.Quarters] | None:
     """None unless all four blocks are stored or absent."""
     mats = [nest.getNestSubMatrix(i, j) for i in (0, 1) for j in (0, 1)]
     if not all(is_stored(mat) for mat in mats if mat):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from .._assembly.misplaced import looks_swapped
 from .._kernels.stacks import Array
 from .._operators.balancing import balanced, balancing_factors
-from .._operators.misplaced import looks_swapped
 from .._operators.probing import probe
 from .._parallel.ordering import Ordering
 from .._pencil.definiteness import check_diagonal, refuse_swapped

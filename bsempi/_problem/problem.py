@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._arguments import choice, integer
+from .._assembly.structure import StructureCheck
 from .._blocks.block import Block
 from .._blocks.space import Space
 from .._errors import InputError
 from .._operators import export
 from .._operators.operator import Operator
 from .._operators.pairing import to_given, to_paired
-from .._operators.structure import StructureCheck
 from .._parallel.agreement import require_same
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
@@ -344,7 +344,7 @@ class Problem(Closable):
             return f"<Problem: closed, n = {self.n}>"
         operator = self._operator
         numbers = "symplectic" if self._symplectic else "real" if operator.space.split else "complex"
-        kind = "general " * self._general + operator.kind
+        kind = "general " * self._general + operator.storage.name
         return f"<Problem: {kind} {numbers}, n = {self.n}, on {operator.comm.size} rank(s)>"
 
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._assembly import rows as row_sources
+from .._assembly.rows import Rows
 from .._blocks.space import Space
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators import rows as row_sources
-from .._operators.rows import Rows
+from .._operators.products import is_stored, local_rows
 from .._parallel.agreement import require_comm, require_layout, require_same
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
@@ -49,7 +50,7 @@ def communicator(given: Any, **matrices: Any) -> Communicator:
 
 
 def layout_of(comm: Communicator, mat: Any, name: str, *, even: bool = False) -> Layout:
-    if not mat.getType() or min(mat.getSize()) < 0 or (row_sources.is_stored(mat) and not mat.isAssembled()):
+    if not mat.getType() or min(mat.getSize()) < 0 or (is_stored(mat) and not mat.isAssembled()):
         raise InputError(f"{name} is not assembled; call {name}.assemble() first")
     require_host_memory(mat, name)
     Rows(name, mat.getSize(), False, False, print).require_square(even=even)
@@ -99,9 +100,9 @@ def local_columns(value: Any, layout: Layout, name: str, other: str) -> Array:
         require_comm(comm, value, name, other)
         require_host_memory(value, name)
         require_layout(value.getOwnershipRanges(), layout, f"the rows of {name}", f"those of {other}")
-        if is_mat(value) and not row_sources.is_stored(value):
+        if is_mat(value) and not is_stored(value):
             raise InputError(f"{name} must be a dense Mat, not one of type {value.getType()}")
-        value = row_sources.local_rows(value) if is_mat(value) else value.array_r
+        value = local_rows(value) if is_mat(value) else value.array_r
     with comm.together():
         array = value.toarray() if sparse.issparse(value) else np.asarray(value)
         dtype = complex if row_sources.require_numbers(array.dtype, name) else float

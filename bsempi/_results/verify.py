@@ -177,7 +177,7 @@ def _judged(problem: Problem, pencil: Pencil, options: Options, given: Block, va
     loss = float(np.abs(K - stacks.unit_skew(len(Z), space.form)).max(initial=0.0) / lengths.max(initial=1e-300))
 
     small_shell = options.above is not None and space.n <= _LARGEST_FORMED
-    provable = (pencil.omega.kind != "shell" or small_shell) and pencil.direct.fits(shifted=True)
+    provable = (pencil.omega.storage.has_entries or small_shell) and pencil.direct.fits(shifted=True)
     definite = options.above is None or options.tamm_dancoff
     bounds = _error_bounds(pencil, residuals, R, provable and definite)
     complete, proof, finding = (

@@ -9,8 +9,10 @@ import numpy as np
 from .._arguments import integer, positive
 from .._errors import InputError, NotConvergedError
 from .._kernels.stacks import Array
+from .._methods.precision import OF_DIAGONAL
 from .._methods.resolvent import System, Values, resolvent
 from .._operators.export import apply_to_halves
+from .._operators.operator import Operator
 from .._operators.pairing import given_halves, paired_halves
 from .._operators.probing import estimate_diagonal
 from .._parallel.agreement import require_same
@@ -22,6 +24,7 @@ from .._problem.problem import Problem
 
 TOLERANCE, MOST_ITERATIONS = 1e-8, 200
 _HOPELESS = 1e-2  # a relative error that rounding does not excuse, as at a pole
+_MOST_RESONANT = 8  # frequencies among the eigenvalues, up to which rough products save time
 _CANCELLATION = 0.01
 _LEAST_DIAGONAL = 1e-6  # of the norm, for a diagonal that was only estimated
 
@@ -129,20 +132,32 @@ def response(
 ) -> Values:
     """Without the factor for spin. `dipoles` holds this rank's entries, with a row for each direction."""
     pencil = pencil_of(problem, tol, tamm_dancoff)
+    systems = _system(pencil, pencil.omega), _rough_system(pencil, z, len(dipoles))
     if pencil.omega.coupled or pencil.paired:
         if not antiresonant:
             raise InputError("the terms 1/(λ + z) can only be left out of a Tamm–Dancoff problem of the usual form")
-        return resolvent(_system(pencil), np.hstack([dipoles, dipoles.conj()]), z, tol, most)
+        return resolvent(*systems, np.hstack([dipoles, dipoles.conj()]), z, tol, most)
     if not antiresonant:
-        return resolvent(_system(pencil), dipoles, z, tol, most)
+        return resolvent(*systems, dipoles, z, tol, most)
     # The terms 1/(λ + z) are the conjugates of the others at −z̄. The sum may be smaller than either part.
-    both = resolvent(_system(pencil), dipoles, np.concatenate([z, -z.conj()]), tol * _CANCELLATION, most)
+    both = resolvent(*systems, dipoles, np.concatenate([z, -z.conj()]), tol * _CANCELLATION, most)
     errors, floors = (part.reshape(2, -1).sum(axis=0) for part in (both.errors, both.floors))
     return Values(both.tensors[: len(z)] + both.tensors[len(z) :].conj(), errors, floors, both.iterations)
 
 
-def _system(pencil: Pencil) -> System:
-    omega, space = pencil.omega, pencil.space
+def _rough_system(pencil: Pencil, z: Array, directions: int) -> System | None:
+    """None for many frequencies among the eigenvalues, whose solutions would need as many exact products."""
+    if not pencil.omega.storage.is_dense:
+        return None
+    lowest = float(pencil.diagonal.lowest(1)[0][0])
+    if (np.abs(z.real) > np.maximum(np.abs(z.imag), lowest / 2)).sum() > _MOST_RESONANT:
+        return None
+    omega = pencil.omega.within(OF_DIAGONAL * lowest, 2 * directions)
+    return _system(pencil, omega)._replace(rounding=omega.rounding) if omega.rounding else None
+
+
+def _system(pencil: Pencil, omega: Operator) -> System:
+    space = pencil.space
     a = np.maximum((omega.diagonal or estimate_diagonal(omega, pencil.scale)).a, _LEAST_DIAGONAL * pencil.scale.norm)
 
     def alone(X: Array) -> Array:

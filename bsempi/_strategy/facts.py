@@ -9,6 +9,8 @@ from functools import cache
 
 from .._direct.dense_cost import Size
 from .._kernels.stacks import EPS
+from .._operators.kernels import Held
+from .._operators.storage import Storage
 from .._parallel.machine import NEGLIGIBLE
 from .._pencil.pencil import Pencil
 from .._preconditioners.automatic import prefers_factor
@@ -24,8 +26,7 @@ class Facts:
     n: int
     """The order of A. For a general problem it counts both momenta."""
     real: bool
-    storage: str
-    """"dense", "sparse" or "shell"."""
+    storage: Storage
     entries: float
     """The real numbers in Ω. A shell counts as a dense matrix."""
     ranks: int
@@ -50,6 +51,8 @@ class Facts:
     exact: bool = True
     """Factors and copies would be those of Ω itself, and not of an approximation."""
     has_elpa: Callable[[], bool] = bool
+    held: Held | None = None
+    """How a dense Ω is held."""
     seen_below: int = 0
     """The states below the energy that a solve has already met."""
     failed: frozenset[Enum] = frozenset()
@@ -61,7 +64,7 @@ class Facts:
     @property
     def shared_factors(self) -> bool:
         """Whether a Cholesky factor is shared among the ranks."""
-        return self.distributed_factors if self.storage == "sparse" else self.ranks > 1 and self.has_elpa()
+        return self.distributed_factors if self.storage.is_sparse else self.ranks > 1 and self.has_elpa()
 
     def fits_in_memory(self, size: float) -> bool:
         return size < NEGLIGIBLE or size < self.spare_memory()
@@ -93,7 +96,7 @@ def facts_of(pencil: Pencil) -> Facts:
     return Facts(
         space.n,
         space.split,
-        pencil.approximation.kind,
+        pencil.approximation.storage,
         pencil.approximation.entries,
         pencil.comm.size,
         int(space.sites.counts.max()),
@@ -110,4 +113,5 @@ def facts_of(pencil: Pencil) -> Facts:
         direct.distributed,
         pencil.approximation is omega,
         lambda: bool(direct.elpa),
+        omega.held,
     )

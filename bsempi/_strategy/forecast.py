@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._direct.cost import MEMORY_SHARE
 from .._direct.dense_cost import USED, Size
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
 from .._methods.lanczos import basis_size
 from .._methods.request import Request
-from .._operators.single_precision import copy_bytes
+from .._operators.kernels import Held, copy_fits, suitable
+from .._operators.storage import DENSE
 from .._parallel.grid import Plan as GridPlan
 from .._preconditioners.automatic import flops_of_iteration
 from .._preconditioners.core import core_size
@@ -21,6 +23,7 @@ from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest
 _BLOCKS = 7.5  # [Z, P, W], their products, the best iterate and temporaries
 _SMALL_MATRICES, _CORE_MATRICES = 8, 4  # that their decompositions hold at once
 _SINGLE_FACTOR = 1.1  # of a dense Ω: its factor in single precision, and the arrays that it is made from
+_TAKE_ROUGH_PRODUCTS = ("adaptive", "omega-ihl", "gd")
 _FACTORS = ("factor", "shifted-factor", "cholesky")
 
 
@@ -50,7 +53,7 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 request = request.for_count(min(facts.remaining, first_count(request.count)))
             case Route.FROM_BELOW:
                 found.steps.append("find the states below the energy too, with Ω made definite")
-                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage == "sparse")
+                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage.is_sparse)
                 request = replace(request.for_count(min(facts.remaining, request.count + chosen.below + 1)), above=None)
             case Route.DIRECT:
                 _diagonalized(found, facts, None if facts.general else facts.dense_size(facts.n))
@@ -78,16 +81,16 @@ def _interior(found: Forecast, facts: Facts, request: Request) -> None:
     found.steps.append("gather Ω on rank 0, and factor it there" * gathered or "factor Ω")
     found.steps.append(f"iterate by shift and invert at the energy, with a block of {k} pairs")
     in_single = 8 * facts.entries * (_SINGLE_FACTOR + gathered)
-    found.memory["factor"] = facts.factor_bytes(True) if facts.storage == "sparse" else in_single
+    found.memory["factor"] = facts.factor_bytes(True) if facts.storage.is_sparse else in_single
     _iterating(found, facts, k, INTERIOR_CAPACITY * k, (2 * INTERIOR_CAPACITY + _BLOCKS) * k + request.count)
 
 
 def _formed(found: Forecast, facts: Facts) -> Facts:
-    if facts.storage != "shell":
+    if facts.storage.has_entries:
         return facts
     found.steps.append(f"form the shell as a matrix, from {facts.n} products")
     found.memory["formed_matrix"] = 8 * facts.entries / facts.ranks
-    return replace(facts, storage="dense", costly=False, needs_factor=lambda k: False)
+    return replace(facts, storage=DENSE, costly=False, needs_factor=lambda k: False)
 
 
 def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> None:
@@ -98,18 +101,18 @@ def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> No
     if (
         chosen.method == "lanczos"
         or named
-        or (request.automatic_preconditioner and facts.storage == "dense" and facts.needs_factor(k))
+        or (request.automatic_preconditioner and facts.storage.is_dense and facts.needs_factor(k))
     ):
         facts = _formed(found, facts)
         _factor(found, facts, shifted=request.preconditioner == "shifted-factor")
-    elif request.automatic_preconditioner and facts.storage != "sparse":
+    elif request.automatic_preconditioner and not facts.storage.is_sparse:
         flops = (
             flops_of_iteration(facts.entries, facts.n, facts.real, k, facts.coupled)
-            * (facts.storage == "dense")
+            * (facts.storage.is_dense)
             / facts.ranks
         )
         size = core_size(facts.n, facts.real, k, max(k, request.count), flops) * (
-            facts.copyable or facts.storage == "dense"
+            facts.copyable or facts.storage.is_dense
         )
         found.memory["preconditioner"] = (4 if facts.real else 8) * _CORE_MATRICES * size**2
     windows = f", in windows of up to {chosen.window} pairs" if chosen.window else ""
@@ -117,15 +120,29 @@ def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> No
     basis = {"gd": wanted_capacity(k), "lanczos": basis_size(k)}.get(chosen.method, 3 * k)
     blocks = {"gd": 2 * basis + 2 * k, "lanczos": basis + 3 * k}.get(chosen.method, _BLOCKS * k)
     _iterating(found, facts, k, basis, blocks + request.count * bool(chosen.window))
-    if facts.storage == "dense" and chosen.method in ("adaptive", "omega-ihl"):
-        found.memory["single_precision_copy"] = copy_bytes(facts.entries, facts.coupled) / facts.ranks
+    if facts.storage.is_dense and facts.held and chosen.method in _TAKE_ROUGH_PRODUCTS:
+        _multiplying(found, facts, facts.held, k)
+
+
+def _multiplying(found: Forecast, facts: Facts, held: Held, k: int) -> None:
+    """The cheapest kernel for which there is room. The solve leaves it if its rounding proves too large."""
+    block, free = k * facts.pair_bytes * facts.fullest, facts.spare_memory() / MEMORY_SHARE
+    reason = ""
+    for kernel in suitable(held, k * (1 if facts.real else 2)):
+        size = kernel.copy_bytes * facts.entries / facts.ranks
+        if not size or (facts.copyable and copy_fits(size, block, free)):
+            break
+        reason = ", because a copy does not fit in memory" if facts.copyable else ", because copy=False allows no copy"
+    found.memory["single_precision_copy"] = size
+    if kernel.rounding or reason:
+        found.steps.append(f"multiply the search directions {kernel.name}{reason}")
 
 
 def _iterating(found: Forecast, facts: Facts, k: int, basis: int, pairs: float) -> None:
     n, ranks, width = facts.n, facts.ranks, 1 if facts.real else 2
     found.memory["vectors"] = facts.pair_bytes * n * pairs / ranks
     found.memory["small_problems"] = facts.pair_bytes * _SMALL_MATRICES * min(n, basis) ** 2
-    if facts.storage == "dense" and ranks > 1:
+    if facts.storage.is_dense and ranks > 1:
         counts = width * (n // ranks + (np.arange(ranks) < n % ranks))
         found.memory["product_buffers"] = 8.0 * width * k * GridPlan(counts, 0).buffer_rows()
 

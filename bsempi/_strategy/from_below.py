@@ -96,7 +96,7 @@ class _Climb:
     def _counted(self) -> int:
         """The unknown states below the energy, by inertia. It is zero where a factor would not be cheap."""
         pencil = self._pencil
-        if pencil.omega.kind != "dense" or not pencil.direct.fits(shifted=True):
+        if not pencil.omega.storage.is_dense or not pencil.direct.fits(shifted=True):
             return 0
         count = pencil.direct.count_roughly(self._energy, pencil.scale.norm, np.float64) or 0
         return count - int((pencil.deflated_values <= self._energy).sum())
@@ -165,7 +165,9 @@ class _Climb:
         if len(modes):
             return stiffened.applying(Lifted(omega, modes, 2 * self._delta))
         return (
-            stiffened.applying(omega) if omega.kind == "shell" else replace(self._pencil, projected=stiffened.projected)
+            stiffened.applying(omega)
+            if not omega.storage.has_entries
+            else replace(self._pencil, projected=stiffened.projected)
         )
 
     @property

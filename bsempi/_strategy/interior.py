@@ -69,7 +69,7 @@ def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: flo
     def saved(own: Checkpoint) -> Checkpoint:
         return Checkpoint.restart(rest.space.join(locked.vectors, own.vectors[:count]))
 
-    for single in (True, False)[rest.omega.kind == "sparse" :]:
+    for single in (False,) if rest.omega.storage.is_sparse else (True, False):
         with closing(rest.direct.factorize_inside(edge * (1 + _OFFSET), rest.scale.norm, single=single)) as inverse:
             part = replace(part, preconditioner=Factor("shifted-factor", inverse))
             found = davidson_near_shift(rest, part, run.inner(locked.among_all, saved))

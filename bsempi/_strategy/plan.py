@@ -111,11 +111,11 @@ def _best_method(facts: Facts, request: Request) -> str:
     count, k = request.count, request.block(facts.remaining)
     may_drop_start = request.start is None or not request.wants_iterations
     unconstrained = request.method == "auto" or (request.automatic_preconditioner and may_drop_start)
-    if facts.storage != "shell" and unconstrained and _prefers_dense(facts, request) and _dense_fits(facts, k):
+    if facts.storage.has_entries and unconstrained and _prefers_dense(facts, request) and _dense_fits(facts, k):
         return "dense"
     basis = facts.pair_bytes * basis_size(min(count, _MOST_IN_ONE_BLOCK["lanczos"])) * facts.n / facts.ranks
     unconstrained = unconstrained and (request.method == "auto" or request.start is None)
-    sparse = facts.storage == "sparse" and facts.exact and unconstrained and basis < facts.spare_memory()
+    sparse = facts.storage.is_sparse and facts.exact and unconstrained and basis < facts.spare_memory()
     if sparse and facts.needs_factor(k) and facts.factor_fits(False):
         return "lanczos"
     k = request.block_size or block_size("gd", min(count, _MOST_IN_ONE_BLOCK["gd"]), facts.remaining)
@@ -157,7 +157,7 @@ def _prefers_dense(facts: Facts, request: Request) -> bool:
     n, k, many = facts.n, request.block(facts.n), request.count > _MOST_IN_ONE_BLOCK["adaptive"]
     if request.wants_iterations and not many:
         return False
-    if facts.storage == "dense":
+    if facts.storage.is_dense:
         digits = -np.log10(np.clip(request.tol, 1e-14, 1e-6))
         each = _FLOPS_PER_PAIR[facts.real] / (2 - facts.coupled) + _FLOPS_PER_ENTRY * facts.entries / facts.ranks
         return facts.dense_size(k, request.tol).flops < (request.count + _STARTING_PAIRS) * each * digits / _DIGITS
@@ -206,7 +206,7 @@ def _above(facts: Facts, request: Request) -> Plan:
     may_pass = _leaves_us_the_choice(request) and facts.copyable
     if may_pass and below > few and _suits_interior(facts, request):
         return Plan(
-            Route.INTERIOR if facts.storage != "shell" else Route.FROM_BELOW if facts.costly else Route.FORMING,
+            Route.INTERIOR if facts.storage.has_entries else Route.FROM_BELOW if facts.costly else Route.FORMING,
             below=below,
             most_below=2 * below,
         )
@@ -246,7 +246,7 @@ def _suits_interior(facts: Facts, request: Request) -> bool:
 
 def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
     """Whether iterating on a shell for so many states, and for those below them, would take more than n products."""
-    if facts.storage != "shell" or not _leaves_us_the_choice(request):
+    if facts.storage.has_entries or not _leaves_us_the_choice(request):
         return False
     states = _ROUNDS * count + _below(facts, request) * (1 + facts.general) if request.above else count
     return _forming_pays(facts, replace(request, preconditioner="auto"), states)
@@ -264,7 +264,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
     n = facts.n // (1 + facts.general)
     if facts.failed & {Route.DIRECT, Route.ONE_MOMENTUM} or request.method == "dense":
         return Route.DIRECT not in facts.failed
-    if facts.storage == "shell" or not (request.automatic and request.automatic_preconditioner and facts.copyable):
+    if not facts.storage.has_entries or not (request.automatic and request.automatic_preconditioner and facts.copyable):
         return False
     if not facts.fits_in_memory(range_memory(facts)):
         return False

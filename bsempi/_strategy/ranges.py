@@ -46,7 +46,7 @@ def up_to_an_energy(find: Solver) -> Solver:
 
 def _counted(pencil: Pencil, request: Request) -> int | None:
     """One more than the unknown states in the range, by inertia. It only sizes the batch, so an error does no harm."""
-    if pencil.omega.kind == "shell" or not pencil.direct.fits(shifted=True):
+    if not pencil.omega.storage.has_entries or not pencil.direct.fits(shifted=True):
         return None
     ends = np.array([request.threshold(pencil) if request.above else 0.0, request.ceiling(pencil)])
     norm, paired = pencil.scale.norm, pencil.one_momentum

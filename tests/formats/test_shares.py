@@ -65,7 +65,7 @@ def load(shared_path, write, **given):
 @counted
 @pytest.mark.parametrize("name", WRITERS)
 def test_of_a_matrix(shared_path, monkeypatch, name):
-    monkeypatch.setattr("bsempi._operators.rows._PANEL_ENTRIES", 2**14)
+    monkeypatch.setattr("bsempi._assembly.rows._PANEL_ENTRIES", 2**14)
     M = np.random.default_rng(0).random((600, 600))
     load(shared_path, WRITERS[name], omega=np.eye(600) if "compressed" in name else np.eye(4))()  # imports
     loader = load(shared_path, WRITERS[name], spd=M + M.T)

@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
 
-from bsempi._kernels import gemm
+from bsempi._kernels import gemm, subnormal
 from tests.support import matrices
 
 
 def copied(rows, hermitian, unit):
-    return gemm.resident(gemm.in_single(rows, unit), hermitian)
+    return gemm.resident(subnormal.in_precision(rows, np.float32, unit), hermitian)
+
+
+def converted(rows, hermitian, unit):
+    return gemm.converting(rows, hermitian, np.float32, unit)
 
 
 def check(product, rows, dtype):
@@ -19,7 +23,7 @@ def check(product, rows, dtype):
         np.testing.assert_allclose(found, np.einsum("vc,rc->vr", source, rows), rtol=0, atol=bound)
 
 
-@pytest.mark.parametrize("way", [gemm.converting, copied, gemm.tiled])
+@pytest.mark.parametrize("way", [converted, copied])
 @pytest.mark.parametrize("shape", [(0, 5), (3, 7), (128, 512), (197, 1100), (800, 2100), (4200, 400)])
 @pytest.mark.parametrize(
     ("order", "unit", "real"), [("C", 1, True), ("F", 1, False), ("C", 1e60, False), ("F", 1e-60, True)]
@@ -35,7 +39,7 @@ def test_a_hermitian_matrix_in_either_order_and_precision(order, real):
     G = matrices.gaussian(np.random.default_rng(0), (601, 601), real)
     A = np.asarray((G + G.conj().T) / 2, order=order)
     check(gemm.resident(A, True), A, A.dtype)
-    for way in (gemm.converting, copied, gemm.tiled):
+    for way in (converted, copied):
         check(way(A, True, 1.0), A, np.float32 if real else np.complex64)
 
 

@@ -113,7 +113,7 @@ def test_a_single_precision_kernel_stays_one_and_gives_the_answers_of_double_pre
     kernel[1, 0] *= 1 + 1e-6 * (not exact)
     A = kernel + np.diag(np.linspace(1, 20, n))
     problem = bsempi.Problem.from_blocks(A)
-    assert problem._operator.in_single == exact
+    assert problem._operator.held.in_single == exact
     result, A = bsempi.solve(problem, 3, method="adaptive"), (A + A.conj().T) / 2
     reference.check_vectors(A, 0 * A, result.eigenvalues, *result.gather())
 

@@ -9,7 +9,6 @@ from scipy import sparse
 import bsempi
 from bsempi._methods.convergence import ConvergenceCurve
 from bsempi._methods.lobpcg.basis import Basis
-from bsempi._operators.single_precision import SingleOperator
 from bsempi._preconditioners.selection import BY_NAME
 from bsempi._problem.pencils import pencil_of
 from tests.support import hosts, matrices, reference
@@ -84,52 +83,6 @@ def test_auto_stays_distributed_when_a_factor_does_not_fit(monkeypatch):
 
 
 @both_fields
-@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
-@pytest.mark.parametrize("form", ["copy", "tiles", "converting"])
-@pytest.mark.parametrize("coupled", [True, False])
-def test_single_precision_directions_still_give_double_precision(real, scale, form, coupled, monkeypatch):
-    monkeypatch.setattr("bsempi._operators.single_precision.SingleOperator.gains", lambda self, pairs: True)
-    monkeypatch.setattr("bsempi._operators.single_precision._COPY_BYTES", 2**29 * (form != "converting"))
-    monkeypatch.setattr("bsempi._operators.single_precision.has_small_matrix_kernels", lambda: form == "tiles")
-    A, B = (scale * block for block in matrices.dominant(230, real=real))
-    result = bsempi.solve(bsempi.Problem.from_blocks(A, B if coupled else None), 6, method="adaptive")
-    reference.check(A, B * coupled, result)
-    assert result.counts["single_precision_flops"] > 0
-    assert result.preconditioner == "shifted-core"
-
-
-@both_fields
-@pytest.mark.parametrize("coupled", [True, False])
-def test_a_large_diagonal_adds_no_rounding_to_single_precision(real, coupled):
-    A, B = matrices.dominant(230, real=real)
-    exact = bsempi.Problem.from_blocks(A + 1e4 * np.eye(230), B if coupled else None)._operator
-    block = exact.space.random(12, 0)
-    with exact.comm.working():
-        np.testing.assert_allclose(SingleOperator(exact).apply(block).local, exact.apply(block).local, 0, 1e-5)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_adaptive_leaves_a_basis_that_magnifies_single_precision_errors(seed, monkeypatch):
-    monkeypatch.setattr("bsempi._operators.single_precision.SingleOperator.gains", lambda self, pairs: True)
-    E = np.random.default_rng(seed).standard_normal((2, 400, 400))
-    E, B = 0.1 * (E + E.swapaxes(1, 2)) / np.sqrt(800)
-    A = np.diag(np.geomspace(1, 30, 400)) + E
-    result, definite = (bsempi.solve(bsempi.Problem.from_blocks(A, B), 30, method=m) for m in ("adaptive", "omega-ihl"))
-    reference.check(A, B, result)
-    assert result.counts["refreshes"] == 0
-    assert result.iterations <= definite.iterations + 1
-
-
-@pytest.mark.parametrize("method", LOBPCG)
-def test_variants_that_stay_in_the_indefinite_product_stay_in_double_precision(method, monkeypatch):
-    monkeypatch.setattr("bsempi._operators.single_precision.SingleOperator.gains", lambda self, pairs: True)
-    A, B = matrices.dominant(150, real=True)
-    result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 5, method=method)
-    reference.check(A, B, result)
-    assert ("renewals" in result.counts) == (method in ("adaptive", "omega-ihl"))
-
-
-@both_fields
 @pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl"])
 @pytest.mark.parametrize("error", [1e-9, 1e-4])
 def test_an_early_error_in_the_known_gram_entries_does_not_stall_the_iteration(real, method, error, monkeypatch):
@@ -145,16 +98,6 @@ def test_an_early_error_in_the_known_gram_entries_does_not_stall_the_iteration(r
     result = bsempi.solve(problem, 6, method=method)
     reference.check(A, B, result)
     assert result.iterations <= exact.iterations + 30
-
-
-def test_single_precision_is_given_up_where_it_drifts_more_than_expected(monkeypatch):
-    A, B = matrices.dominant(230, real=True)
-    exact = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
-    monkeypatch.setattr("bsempi._operators.single_precision.SingleOperator.gains", lambda self, pairs: True)
-    monkeypatch.setattr("bsempi._methods.lobpcg.precision._DRIFT", 0.0)
-    result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 6)
-    reference.check(A, B, result)
-    assert result.iterations <= exact.iterations + 10
 
 
 @pytest.mark.parametrize("method", LOBPCG[:3])

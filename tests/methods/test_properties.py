@@ -76,6 +76,12 @@ def test_a_seeded_sample_of_all_options(seed):
     assert outcome.verdict != "wrong", outcome.details
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_a_seeded_sample_with_each_kernel(seed):
+    outcome = judge(random_problems.draw_dense(seed + 100 * hosts.WORLD.size))
+    assert outcome.verdict != "wrong", outcome.details
+
+
 def test_every_two_options_meet():
     drawn = [set(random_problems.draw(seed).options) for seed in range(2000)]
     assert all(any({*pair} <= options for options in drawn) for pair in combinations(random_problems.OPTIONS, 2))

@@ -10,38 +10,37 @@ from petsc4py import PETSc
 import bsempi
 from bsempi._blocks.hermitian import without_y
 from bsempi._blocks.space import Space
-from bsempi._operators.single_precision import SingleOperator
+from bsempi._operators import kernels
 from bsempi._operators.stored import DenseOperator
 from bsempi._parallel.communicator import Communicator
 from bsempi._parallel.layout import Layout
 from tests.support import matrices, reference
 
 
-def products(comm, counts, order):
-    """Against NumPy, with the rows taken back in between."""
-    space = Space(Layout(Communicator(comm), counts), split=True)
-    whole = np.random.default_rng(0).standard_normal((space.n, space.n))
-    own, columns = space.rows.own, np.random.default_rng(1).standard_normal((3, 2, space.n))
-    rows = np.array(whole[own], order=order)
-    operator = DenseOperator(space, [rows, rows.copy(order=order)])
+def multiplies_as(whole, operator):
+    """By every kernel, against NumPy, and with the rows taken back in between."""
+    space, own = operator.space, operator.space.rows.own
+    columns = matrices.gaussian(np.random.default_rng(1), (space.form.sectors, 3, space.n), space.split)
     block, out = space.empty(3), space.empty(3)
-    block.local[:] = columns[..., own]
-    for product, error in ((operator, 1e-12), (SingleOperator(operator), 1e-4), (operator, 1e-12)):
-        product.multiply(block, out)
-        np.testing.assert_allclose(out.local, (columns @ whole.T)[..., own], atol=error)
+    block.sectors[:] = columns[..., own]
+    for kernel in (kernel for kernel in kernels.KERNELS if kernel.suits(operator.held, 99)):
+        operator.matrix.multiply(kernel, block, out)
+        error = 1e-12 + 10 * operator.matrix.rounding(kernel)
+        np.testing.assert_allclose(out.sectors, (columns @ whole.T)[..., own], rtol=0, atol=error)
         np.testing.assert_array_equal(operator.parts[0], whole[own])
+
+
+def products(comm, counts, order):
+    space = Space(Layout(Communicator(comm), counts), split=True)
+    whole = matrices.dominant(space.n, real=True)[0]
+    rows = np.array(whole[space.rows.own], order=order)
+    multiplies_as(whole, DenseOperator(space, [rows, rows.copy(order=order)]))
 
 
 def hermitian_products(comm, counts, order, dtype):
     space = without_y(Space(Layout(Communicator(comm), counts), split=False))
-    rng, own = np.random.default_rng(0), space.rows.own
-    whole = rng.standard_normal((space.n, 2 * space.n)).view(complex).astype(dtype)
-    X = rng.standard_normal((3, 2 * space.n)).view(complex)
-    operator = DenseOperator(space, [np.array(whole[own], order=order)]).shifted(0.1)
-    for product, error in ((operator, 1e-12), (SingleOperator(operator), 1e-4)):
-        product.multiply(space.from_resonant(X[:, own]), out := space.empty(3))
-        np.testing.assert_allclose(out.columns, (X @ whole.T + 0.1 * X)[:, own], atol=error)
-        np.testing.assert_array_equal(operator.parts[0], (whole + 0.1 * np.eye(space.n))[own])
+    whole = matrices.dominant(space.n)[0].astype(dtype)
+    multiplies_as(whole, DenseOperator(space, [np.array(whole[space.rows.own], order=order)]))
 
 
 def check(comm):

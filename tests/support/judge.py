@@ -1,6 +1,7 @@
 """Runs a random problem, and judges `solve`, `verify` and `spectrum` against its known spectrum."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 import bsempi
 
-from . import hosts, matrices
+from . import hosts, kernels, matrices
 from .families import Collective, System
 
 WORLD = hosts.WORLD
@@ -27,12 +28,19 @@ class Outcome:
     reductions: int = 0
     pairs: int = 0
     """The pairs that the last solve had to reach: those that it returned, and any below them."""
+    rough: bool = False
+    """Its last solve, or its spectrum, used rough products."""
 
 
 _FROM_PYTHON = {"dense": "rows", "sparse": "sparse rows", "shell": "linear operator"}
 
 
 def judge(case, *, verify=True):
+    with kernels.at_any_size(case.options["kernel"]) if "kernel" in case.options else nullcontext():
+        return _judge(case, verify)
+
+
+def _judge(case, verify):
     trial = Trial(case)
     try:
         with warnings.catch_warnings():
@@ -107,7 +115,7 @@ class Trial:
             self._verify(result, plain=not pages and not {"above", "up_to", "tamm_dancoff"} & set(options))
         counts, pairs = result.counts, len(self.values) - len(wanted) + count
         figures = result.iterations, counts["operator_vectors"], counts["reductions"], pairs
-        return Outcome("right", result.message, 1.0, result.method, *figures)
+        return Outcome("right", result.message, 1.0, result.method, *figures, "single_precision_flops" in counts)
 
     def _options(self):
         """The options of the solve, and the index of the first eigenvalue that they ask for."""
@@ -236,13 +244,14 @@ class Trial:
         found = bsempi.spectrum(
             self.problem, dipoles, energies, **options, **({"above": 1e-3} if self.singular else {})
         )
+        rough = "single_precision_flops" in self.problem._operator.comm.profile.counts
         exact = system.absorption(dipoles, energies, width, shape)
         empty = 1e-9 * system.strengths(dipoles).sum() / width
         error = np.abs(found.intensity - exact).max() / max(exact.max(), empty)
         assert error <= found.error + 1e-9, f"the spectrum is off by {error:.1e}, but {found.message}"
         if not self.singular:
             self._polarizability(dipoles, np.append(energies[:: len(energies) // 3] + 1j * width, [0, 1j * values[0]]))
-        return Outcome("right", found.message, 1.0, "spectrum", found.iterations, found.iterations, 0, 1)
+        return Outcome("right", found.message, 1.0, "spectrum", found.iterations, found.iterations, 0, 1, rough)
 
     def _polarizability(self, dipoles, frequencies):
         """Against LAPACK's solution of the linear equations."""

@@ -3,11 +3,11 @@
 The options are drawn independently of each other, so every two of them meet.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from . import hosts
+from . import hosts, kernels
 from .families import FAMILIES
 
 UNSTRUCTURED = ("dominant", "banded", "clustered", "conditioned")
@@ -32,7 +32,7 @@ OPTIONS = {
 }
 """For each option, how often it is set, and the ways to set it."""
 _SPECTRUM_SHARE, _LARGE_SHARE, _HUGE_SHARE = 0.1, 0.05, 0.05
-_ITERATING_SHARE, _NO_B_SHARE, _PYTHON_HOST_SHARE = 0.6, 0.6, 0.3
+_ITERATING_SHARE, _NO_B_SHARE, _PYTHON_HOST_SHARE, _ROUGH_SHARE = 0.6, 0.6, 0.3, 0.7
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,8 @@ def draw(seed):
         options["no B"] = True
     if rng.random() < _PYTHON_HOST_SHARE and storage in ("dense", "sparse", "shell"):
         options["python host"] = True  # each rank's own rows, or SciPy's LinearOperator for a shell
+    if rng.random() < _ROUGH_SHARE:
+        options["kernel"] = one_of(kernels.NAMES)  # which then serves at this size too
     return case
 
 
@@ -118,3 +120,18 @@ def draw_large(seed):
     family = str(rng.choice(["levels", "levels", "hidden", "hidden", "dominant"]))
     storage, tol = str(rng.choice(["iterated", "no copy", "no copy", "callback"])), rng.choice([None, 1e-10, 1e-6])
     return Case(family, n, nev, real, rng.random(), 10 * rng.random(), storage, "default", seed, tol)
+
+
+def draw_dense(seed, *, full_size=False):
+    """A dense problem that is iterated on. At `full_size` the default gives it rough products, as a user would get."""
+    case, rng = draw(seed), np.random.default_rng([seed, 4])
+    if case.n >= 1000:  # a huge shell
+        case = replace(case, family="hidden", n=200)
+    method = case.method if case.method in ("spectrum", "gd", "omega-ihl") else "default"
+    options = case.options | {"max_iterations": 201, "kernel": kernels.NAMES[seed % len(kernels.NAMES)]}
+    case = replace(case, storage="dense", method=method, options=options)
+    if not full_size:
+        return case
+    family = str(rng.choice(["levels", "hidden", "dominant"]))
+    options = {name: way for name, way in options.items() if name not in ("kernel", "general", "orthogonalization")}
+    return replace(case, family=family, n=int(rng.integers(1050, 1150)), nev=min(case.nev, 60), options=options)

@@ -124,7 +124,7 @@ class EpsSolve:
         """The wanted ones. A general problem is solved for k and −k together, which gives both signs."""
         selection, operator, self._results = self.selection, given._operator, []
         with operator.comm.working():
-            if operator.kind == "shell" and operator.diagonal is None:
+            if not operator.storage.has_entries and operator.diagonal is None:
                 operator.diagonal = estimate_diagonal(operator, operator.measured)
         problem = Problem(operator, Ordering.by_rank(operator.space.sites)) if given._general else given
         count, found = min(problem.n, selection.pairs * (1 + given._general)), []
@@ -151,7 +151,7 @@ class EpsSolve:
     def _for_target(self, problem: Problem, count: int) -> Problem:
         """Two solves follow. So a shell is formed once, if the states below the target would take more products."""
         operator = problem._operator
-        if operator.kind != "shell" or operator.diagonal is None:
+        if operator.storage.has_entries or operator.diagonal is None:
             return problem
         with operator.comm.working():
             below = operator.comm.sum((operator.diagonal.a < self.selection.energy).sum())[0]

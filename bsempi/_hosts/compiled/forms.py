@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._assembly.structure import REPAIRABLE
 from ..._blocks.space import Space
 from ..._errors import InputError, OutOfMemoryError
 from ..._kernels.stacks import Array
 from ..._operators.export import apply_to_halves
 from ..._operators.probing import measure
-from ..._operators.products import MatProduct
-from ..._operators.rows import is_stored
+from ..._operators.products import MatProduct, is_stored
 from ..._operators.shells import ShellOperator, by_sum_and_difference
-from ..._operators.structure import REPAIRABLE
 from ..._problem import nests
 from ..._problem.diagonals import as_diagonal
 from ..._problem.problem import Problem
@@ -88,19 +87,19 @@ def _of_sum_and_difference(nest: Any) -> Problem:
 def _measured(problem: Problem, mat: Any, form: str, tol: float) -> Recognized:
     operator, rounding, defect = problem._operator, 0.0, 0.0
     with operator.comm.working():
-        if operator.kind == "shell":
+        if not operator.storage.has_entries:
             scale, unstructured, asymmetry = measure(operator)
             rounding, defect = scale.noise, max(unstructured, asymmetry)
         if form == "HEP" and is_stored(mat):
             defect = max(defect, _asymmetry_of_copy(problem, mat))
         elif problem._general:
             defect = max(defect, REPAIRABLE * problem._repaired)
-        elif form != "HEP" and (operator.kind != "shell" or (form == "NHEP" and nests.is_nest(mat))):
+        elif form != "HEP" and (operator.storage.has_entries or (form == "NHEP" and nests.is_nest(mat))):
             defect = max(defect, nests.difference(mat, operator, problem._ordering, -1.0, "H"))
     if defect > _SMALL_DEFECT:
         shape = "being Hermitian" if form == "HEP" else "the form [[A, B], [-conj(B), -conj(A)]]"
         raise InputError(f"the matrix misses {shape} by {defect:.1e}, relatively")
-    if operator.kind == "shell":
+    if not operator.storage.has_entries:
         operator.measured = scale._replace(noise=max(rounding, min(_FELT * defect, _RESOLVING * np.sqrt(tol))))
     return Recognized(problem, defect, rounding)
 
@@ -138,7 +137,7 @@ def omega_of(mat: Any, form: str, problem: Problem) -> Callable[[Array, Array], 
     ordering = problem._ordering
     if form == "HEP":
         return lambda X, Y: (MatProduct(mat, ordering.sites, by_block=False)(X), Y)
-    if form != "NHEP" and problem._operator.kind == "shell":
+    if form != "NHEP" and not problem._operator.storage.has_entries:
         return partial(apply_to_halves, problem._operator)
 
     def omega(X: Array, Y: Array) -> tuple[Array, Array]:

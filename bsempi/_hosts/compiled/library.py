@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._assembly import real_form, rows
+from ..._assembly.structure import StructureCheck
 from ..._errors import InputError, NotDefiniteError
 from ..._kernels.stacks import Array
-from ..._operators import assembly, rows
 from ..._operators.operator import Operator
 from ..._operators.products import require_finite
 from ..._operators.shells import of_blocks
-from ..._operators.structure import StructureCheck
 from ..._parallel.agreement import require_same
 from ..._parallel.communicator import Communicator
 from ..._parallel.layout import Layout
@@ -180,7 +180,7 @@ class LibrarySolve:
         # Single-precision rows are converted a panel at a time.
         A, B = (M and replace(M, by_columns=M.by_columns and self.dtype in (float, complex)) for M in (A, B))
         assert A is not None
-        return assembly.from_blocks(sites, A, B, self.check)
+        return real_form.from_blocks(sites, A, B, self.check)
 
     def _start(self) -> Any:
         request, count = self.request, self.own.get("start", 0)

@@ -16,6 +16,7 @@ from ..._preconditioners.base import Progress
 from ..._preconditioners.selection import select_preconditioner
 from ..convergence import ConvergenceCurve
 from ..locking import SoftLocking
+from ..precision import Precision
 from ..request import Eigenpairs, NotApplicableError, Request
 from ..run import Checkpoint, Run
 from ..tolerance import Tolerance
@@ -64,10 +65,10 @@ class Davidson:
 
     def iterate(self) -> Eigenpairs:
         basis, target, stopping = self.basis, self.target, self.stopping
-        if not basis.rayleigh_ritz(target.ritz_pairs):
+        if not self.rayleigh_ritz():
             raise NotApplicableError
         while not stopping.done(R := self.residuals(), "Omega", self.notes):
-            active = self.locking.active(R, waiting=np.zeros(self.tolerance.nev, bool))
+            active = self.locking.active(R, basis.drift)
             with self.pencil.comm.profile.phase("preconditioner"):
                 self.preconditioner.review(Progress(stopping.iterations_left, self.curve.excess, R))
                 self.preconditioner.apply(W := basis.R.keep(active), R.theta, active)
@@ -75,9 +76,9 @@ class Davidson:
             W = basis.directions_from(W, active)
             basis.make_room(len(W))
             basis.remember(active)
-            basis.extend(W)
+            basis.extend(W, self.precision.omega)
             target.prepare(basis, self.preconditioner)
-            if not basis.rayleigh_ritz(target.ritz_pairs):
+            if not self.rayleigh_ritz():
                 break
         return stopping.eigenpairs(
             self.preconditioner.name, self.cold and not self.may_end_at_a_copy() and not len(target.ghosts)
@@ -93,19 +94,42 @@ class Davidson:
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(self.tolerance)
         self.locking = SoftLocking(self.tolerance, self.curve, _LOCKED)
+        self.precision = Precision(pencil, self.tolerance, self.curve, k, rough=target is Lowest)
         hopeless = partial(self.target.hopeless, self.curve)
         self.stopping = DavidsonStopping(self.basis, request, run, self.tolerance, self.curve, hopeless)
         if run.checkpoint is None:
-            self.target.start(self.basis, self.preconditioner)
+            self.target.start(self.basis, self.preconditioner, self.precision.omega)
         else:
             self.restore(run.resume())
 
     def residuals(self) -> Residuals:
         """From the carried products. Where those say that the work is done, a fresh product decides."""
-        carried = self.target.residuals(self.basis)
-        if not self.stopping.looks_done(carried) or len(self.target.ghosts):
-            return carried
-        return self.stopping.confirm() or self.basis.residuals()
+        carried, drift, omega = self.target.residuals(self.basis), self.basis.drift, self.precision.omega
+        if self.stopping.looks_done(expected := carried.with_errors(drift)) and not len(self.target.ghosts):
+            if (confirmed := self.stopping.confirm()) is not None:
+                return confirmed
+            if not drift.any():
+                return self.basis.residuals()
+        elif not self.locking.renewal_due(carried, drift):
+            self.precision.review(carried)
+            return carried if self.precision.omega is omega else self.renewed(len(self.basis.V))
+        self.precision.renewed(expected, fresh := self.renewed(self.locking.moving))
+        return fresh if self.precision.omega is omega else self.renewed(len(self.basis.V))
+
+    def renewed(self, pairs: int) -> Residuals:
+        """After exact products of so many leading vectors. V keeps its old ones, so a finer product renews them all."""
+        self.basis.renew(pairs)
+        self.rayleigh_ritz()
+        return self.basis.residuals()
+
+    def rayleigh_ritz(self) -> bool:
+        """False after a breakdown. If rough products may have caused it, it is tried again with exact ones."""
+        while not self.basis.rayleigh_ritz(self.target.ritz_pairs):
+            if not self.precision.omega.rounding:
+                return False
+            self.precision.move_up(0.0)
+            self.basis.refresh()
+        return True
 
     def may_end_at_a_copy(self) -> bool:
         """A shared basis holds Ȳ of the deflated vectors, which by time reversal can be a further copy of their level.

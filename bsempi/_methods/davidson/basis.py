@@ -15,9 +15,11 @@ from ..._blocks.orthogonalization import Orthogonal, by_svqb
 from ..._kernels import resonant, stacks
 from ..._kernels.ritz import softest_direction
 from ..._kernels.stacks import Array, Stack, columns_of, per_column, tr
+from ..._operators.operator import Operator
 from ..._pencil.definiteness import refuse_if_soft
 from ..._pencil.pencil import Pencil
-from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_by_sample
+from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_by_sample, sample_may_suffice
+from ..drift import Drift
 from ..tolerance import Tolerance
 
 _ORTHOGONAL = 1e-10  # the error that a projection may leave; later ones take V as orthonormal
@@ -42,7 +44,7 @@ class Basis:
         self.Z, self.OZ, self.R = (self.space.empty(block_size) for _ in range(3))
         self.size, self.block_size = 0, block_size
         self.theta = np.zeros(0)
-        self._refine = False
+        self._refine, self._drift = False, Drift(self.space.form)
         self._G = self._K = self._ritz = self._previous = self.space.form.zeros(0, 0)
         self._C = self.space.form.zeros(len(pencil.deflated), 0)
         self._OD: Block | None = None
@@ -55,6 +57,12 @@ class Basis:
     @property
     def wanted(self) -> Block:
         return self.Z[: self._tolerance.nev]
+
+    @property
+    def drift(self) -> Array:
+        """How wrong rough products may have made the normalized residual of each wanted pair."""
+        nev = self._tolerance.nev
+        return self._carried.first(nev).normalize(self._drift.of(nev, self._ritz), self.pencil.scale)
 
     def residuals(self) -> Residuals:
         Z, OZ, R, D = self.Z, self.OZ, self.R, self.pencil.deflated
@@ -89,10 +97,10 @@ class Basis:
 
     def confirm(self, *, last: bool = False) -> Residuals:
         """The wanted pairs, checked by one fresh product if that settles it. The `last` word needs one for each."""
-        nev = self._tolerance.nev
-        if last:
+        nev, goals = self._tolerance.nev, self._tolerance.goals(self._carried)[: self._tolerance.nev]
+        if last or not sample_may_suffice(self.drift, goals):
             return evaluate(self.pencil, self.wanted)
-        return evaluate_by_sample(self.pencil, self.wanted, self.OZ[:nev], self._tolerance.goals(self._carried)[:nev])
+        return evaluate_by_sample(self.pencil, self.wanted, self.OZ[:nev], goals)
 
     def directions_from(self, W: Block, active: Array) -> Block:
         """What the basis takes of the preconditioned residuals of these pairs."""
@@ -102,13 +110,16 @@ class Basis:
         """The next restart keeps these Ritz vectors beside their successors, as LOBPCG's P does."""
         self._previous = self._ritz[:, :, columns_of(active, self.space.form)]
 
-    def extend(self, W: Block) -> None:
+    def extend(self, W: Block, omega: Operator | None = None) -> None:
+        """`omega` may be a rough Ω."""
+        omega = omega if omega and omega.rounding else self._omega
         new, V = self.V[self.size : self.size + len(W)], self.span
         new.assign(W)
         with self._phase("orthogonalization"):
             against = [Orthogonal(V, V, np.ones(len(V)))] if len(V) else []
             by_svqb(new, against, indefinite=False, leave=_ORTHOGONAL, resonant=self.resonant)
-        self._omega.apply(new, self.OV[self.size : self.size + len(W)])
+        omega.apply(new, self.OV[self.size : self.size + len(W)])
+        self._drift.add(self.size, np.full(new.sectors.shape[:2], omega.rounding**2))
         self.size += len(W)
         self._measure(len(V))
 
@@ -153,6 +164,17 @@ class Basis:
         if self.size + pairs > len(self.V):
             self._shrink(self._padded(self._ritz), self._padded(self._previous))
 
+    def renew(self, pairs: int) -> None:
+        """Restarts, which makes the leading Ritz vectors span the leading part of V, and gives that exact products."""
+        self._shrink(self._padded(self._ritz), self._padded(self._previous), renewed=pairs)
+        self.comm.profile.counts["renewals"] += 1
+
+    def refresh(self) -> None:
+        """Exact products for all of V."""
+        self._omega.apply(self.span, self.OV[: self.size])
+        self._drift.renew(self.size)
+        self._measure(0)
+
     def keep_only(self, pairs: Array) -> None:
         """Restarts on these Ritz vectors of the block."""
         ritz = self._padded(self._ritz[:, :, columns_of(pairs, self.space.form)])
@@ -163,14 +185,17 @@ class Basis:
         """With zeros for the directions that were added since."""
         return np.pad(coefficients, ((0, 0), (0, self.size * self.space.width - coefficients.shape[1]), (0, 0)))
 
-    def _shrink(self, ritz: Stack, previous: Stack) -> None:
+    def _shrink(self, ritz: Stack, previous: Stack, renewed: int = 0) -> None:
         with self._phase("update"):
             T = self.comm.agreed(self._kept, ritz, previous, len(self.Z))
             size, self.size = self.size, T.shape[2] // self.space.width
             for block in (self.V, self.OV):
                 block[:size].combine(T, out=block[: self.size])
-        if not self._definite:  # shift and invert cancels much, and no other method could take over after a drift
-            self._omega.apply(self.span, self.OV[: self.size])
+        self._drift.combine(T)
+        # Shift and invert cancels much, and no other method could take over after a drift.
+        if renewed := min(renewed, self.size) if self._definite else self.size:
+            self._omega.apply(self.V[:renewed], self.OV[:renewed])
+            self._drift.renew(renewed)
         self._ritz, self._previous = tr(T) @ ritz, tr(T) @ previous
         self._measure(0)
 

@@ -17,7 +17,7 @@ class DavidsonStopping(Stopping):
 
     def confirm(self) -> Residuals | None:
         confirmed = super().confirm()
-        self._refuted += confirmed is None
+        self._refuted += confirmed is None and not self._basis.drift.any()
         return confirmed
 
     def exhausted(self) -> bool:

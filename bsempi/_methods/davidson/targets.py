@@ -8,6 +8,7 @@ from ..._blocks.block import Block
 from ..._kernels import stacks
 from ..._kernels.ritz import lowest_hermitian, rayleigh_ritz
 from ..._kernels.stacks import Array, Stack, columns_of
+from ..._operators.operator import Operator
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
 from ..._preconditioners.base import Preconditioner
@@ -36,11 +37,11 @@ class Lowest:
         self.ghosts = np.zeros(0, int)
         """The pairs of the block whose Ritz values lie among the wanted ones, but which approximate no eigenvector."""
 
-    def start(self, basis: Basis, preconditioner: Preconditioner) -> None:
+    def start(self, basis: Basis, preconditioner: Preconditioner, omega: Operator) -> None:
         """Given vectors are added to the default ones. Then nothing is lost if they are deficient."""
         default_start(self._pencil, self._request, preconditioner, W := basis.R, 0)
         self._pencil.deflate(W)
-        basis.extend(W.resonant() if basis.resonant else W)
+        basis.extend(W.resonant() if basis.resonant else W, omega)
         self._add_given(basis)
 
     def _add_given(self, basis: Basis) -> None:
@@ -86,7 +87,7 @@ class NearShift(Lowest):
         self._iteration, self._lost = 0, False
         self._suspects: Block | None = None
 
-    def start(self, basis: Basis, preconditioner: Preconditioner) -> None:
+    def start(self, basis: Basis, preconditioner: Preconditioner, omega: Operator) -> None:
         W = self._pencil.space.random(self.k, *self._request.seeds(self._pencil), 41)
         for _ in range(_KRYLOV_BLOCKS):
             self._extend_by_inverse(basis, preconditioner, W)

@@ -8,24 +8,28 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
 from ..._preconditioners.base import Progress
 from ..._preconditioners.selection import select_preconditioner
 from ..convergence import ConvergenceCurve
 from ..locking import SoftLocking
+from ..precision import Precision
 from ..request import Eigenpairs, Request
 from ..run import Checkpoint, Run
 from ..stopping import Stopping
 from ..tolerance import Tolerance
 from .basis import Basis
 from .inner_product import VARIANTS, InnerProduct
-from .precision import Precision
 from .recovery import Recovery
 from .start import start
 
 _SMALL_RISE = 0.25  # of that distance: the root then loses a digit while the residuals lose eight
 _NO_RISE = 1e-9  # relative
+_PLAIN_ERROR = 300  # times the noise, the spread of θ and ‖z‖²: the most that a plain Rayleigh–Ritz step leaves
+_STEP_GAIN = 100  # the most that one step takes off a residual
 
 
 class Lobpcg:
@@ -33,10 +37,10 @@ class Lobpcg:
 
     def iterate(self) -> Eigenpairs:
         """Algorithm 1."""
-        basis, inner_product, precision = self.basis, self.inner_product, self.precision
+        basis, inner_product = self.basis, self.inner_product
         while not self.stopping.done(R := self.residuals(), inner_product.name, self.notes):
-            active = self.locking.active(R, waiting=precision.waiting(R))
-            precise = precision.needs_precise_step(R)
+            active = self.locking.active(R, basis.drift)
+            precise = self.needs_precise_step(R)
 
             # W ← T₊R
             with self.phase("preconditioner"):
@@ -48,7 +52,7 @@ class Lobpcg:
                 inner_product.orthogonalize(basis, R, precise=precise)
 
             # Rayleigh–Ritz for (Ω, C_n) on the span of Φ(U)
-            precision.multiply(basis, R)
+            self.multiply(R)
             ritz = basis.rayleigh_ritz(active, indefinite=inner_product.indefinite, precise=precise)
 
             # Z ← the k lowest Ritz vectors, and P ← their improved Hetmaniuk–Lehoucq directions
@@ -64,14 +68,14 @@ class Lobpcg:
             request.block(pencil.remaining),
         )
         run.stages.append(method)
-        self.run, self.phase = run, pencil.comm.profile.phase
+        self.tolerance, self.run, self.phase = tolerance, run, pencil.comm.profile.phase
         self.cold = request.start is None and k > request.count
         self.basis = Basis(pencil, request, tolerance, k, ihl=variant.ihl)
         self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve)
         self.inner_product = InnerProduct(variant, request.orthogonalization, self.curve)
-        self.precision = Precision(tolerance, self.curve, pencil.single(k) if variant.may_be_definite else None)
+        self.precision = Precision(pencil, tolerance, self.curve, k, rough=variant.may_be_definite)
         self.recovery = Recovery(self.basis, self.inner_product, self.precision)
         self.stopping = Stopping(self.basis, request, run, tolerance, self.curve, self.recovery.exhausted)
         if run.checkpoint is None:
@@ -83,16 +87,34 @@ class Lobpcg:
         """R = ΩZ − C_n ZΘ, from the carried products. Where those say that the work is done, fresh ones decide."""
         with self.phase("residual"):
             self.recovery.refresh_products()
-            carried = self.basis.residuals()
-            if self.stopping.looks_done(carried):
+            carried, drift = self.basis.residuals(), self.basis.drift
+            if self.stopping.looks_done(expected := carried.with_errors(drift)):
                 if (confirmed := self.stopping.confirm()) is not None:
                     return confirmed
-            elif self.precision.renewal_due(carried):
+            elif self.locking.renewal_due(carried, drift):
                 self.basis.renew(self.locking.moving)
             else:
                 return carried
-            self.precision.renewed(carried, fresh := self.basis.residuals())
+            self.precision.renewed(expected, fresh := self.basis.residuals())
             return fresh
+
+    def multiply(self, residuals: Residuals) -> None:
+        """ΩW. An exact product also probes the carried ones."""
+        self.precision.review(residuals)
+        if self.precision.omega.rounding:
+            self.basis.multiply(self.precision.omega)
+        else:
+            self.basis.multiply_with_probe(wanted := residuals.first(self.basis.nev), self.tolerance.goals(wanted))
+
+    def needs_precise_step(self, residuals: Residuals) -> bool:
+        """Whether a residual is near the error that a plain Rayleigh–Ritz step leaves, and its goal is too.
+
+        One ill-conditioned step can leave far more in the Gram entries that are taken as known. That shows as a stall.
+        """
+        theta, normalized, lengths = wanted = residuals.first(self.basis.nev)
+        error = _PLAIN_ERROR * self.tolerance.scale.noise * theta[-1] / theta[0] * lengths.max()
+        near = np.maximum(normalized / _STEP_GAIN, self.tolerance.goals(wanted)) < error
+        return self.curve.struggling() or bool(near.any())
 
     def may_damp_a_root(self, residuals: Residuals) -> bool:
         """The partners in the basis give every part of a Ritz vector the ratio of Y to X that suits the found pairs.

@@ -18,7 +18,8 @@ from ..._kernels.stacks import Array, Stack, per_column
 from ..._operators.operator import Operator
 from ..._pencil.definiteness import refuse_if_soft
 from ..._pencil.pencil import Pencil
-from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_by_sample
+from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_by_sample, sample_may_suffice
+from ..drift import Drift
 from ..request import Request
 from ..tolerance import Tolerance
 
@@ -61,7 +62,8 @@ class Basis:
         """By how much the last update magnified the errors of the carried products."""
         self.drifted = False
         """The carried products are off by enough to matter."""
-        self._drift = 0.0  # this rank's part of the probe's squared error, until the next reduction
+        self._probed = 0.0  # this rank's part of the probe's squared error, until the next reduction
+        self._drift, self._rounding = Drift(self.space.form), 0.0  # of all carried products, and of those of W
         self._stale = 0  # leading pairs whose Gram matrices must be measured, and not taken as known
         self._random = np.random.default_rng([request.seed, 19])
 
@@ -107,8 +109,14 @@ class Basis:
 
     # Products with Ω.
 
-    def multiply(self, omega: Operator | None = None) -> None:
-        (omega or self.pencil.omega).apply(self.W, self.OS[self.size : self.size + self.w])
+    @property
+    def drift(self) -> Array:
+        """How wrong rough products may have made the normalized residual of each wanted pair."""
+        return self._carried.first(self.nev).normalize(self._drift.of(self.nev), self.pencil.scale)
+
+    def multiply(self, omega: Operator) -> None:
+        omega.apply(self.W, self.OS[self.size : self.size + self.w])
+        self._rounding = omega.rounding
 
     def multiply_with_probe(self, wanted: Residuals, goals: Array) -> None:
         """Applies Ω to W, and to one random combination of the wanted vectors.
@@ -124,15 +132,19 @@ class Basis:
         S[end : end + 1].assign(S[:nev].weighted_sum(weights))
         self.pencil.omega.apply(S[size : end + 1], OS[size : end + 1])
         error = self.space.block(largest * (OS.local[end : end + 1] - OS[:nev].weighted_sum(weights).local))
-        self._drift = float(error.dots(error)[0])
+        self._probed, self._rounding = float(error.dots(error)[0]), 0.0
 
     def confirm(self, *, last: bool = False) -> Residuals:
         """The wanted pairs by a fresh product, or by one of a sample if that settles it. It may overwrite W."""
         self.deflate_if_needed()
         self._stale, OZ = max(self._stale, self.nev), self.OS[: self.nev]
-        if last or self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE:
+        goals = self._tolerance.goals(self._carried.first(self.nev))
+        few = self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE
+        by_sample = not (last or few) and sample_may_suffice(self.drift, goals)
+        self._drift.renew(self.nev)
+        if not by_sample:
             return evaluate(self.pencil, self.wanted, OZ, self.S[self.size : self.size + self.nev])
-        return evaluate_by_sample(self.pencil, self.wanted, OZ, self._tolerance.goals(self._carried.first(self.nev)))
+        return evaluate_by_sample(self.pencil, self.wanted, OZ, goals)
 
     def refresh(self) -> None:
         self.renew(self.size, "refreshes")
@@ -142,6 +154,7 @@ class Basis:
         """Fresh products of the leading vectors."""
         self.pencil.omega.apply(self.S[:count], self.OS[:count])
         self.profile.counts[event] += 1
+        self._drift.renew(count)
         self._stale = max(self._stale, count)
 
     # Changes of [Z, P] that leave its span.
@@ -170,14 +183,16 @@ class Basis:
         space, S, OS, size, end = self.space, self.S, self.OS, self.size, self.size + self.w
         stale = max(self._stale, min(self.k, self.nev) if precise else 0)
         # Each entry takes the product of the earlier vector. That is the one whose residual is being removed.
-        drift, G_new, K_new, G_old, K_old = self.comm.sum(
-            self._drift,
+        probed, squared_errors, G_new, K_new, G_old, K_old = self.comm.sum(
+            self._probed,
+            self._rounding**2 * (self.W if self._rounding else self.W.at(slice(0))).squared_lengths(),
             self.W.gram(OS[:end]),
             self.W.skew_gram(S[:end]),
             S[:size].gram(OS[:stale]),
             S[:size].skew_gram(S[:stale]),
         )
-        self.drifted, self._drift, self._stale = bool(drift > 1), 0.0, 0
+        self.drifted, self._probed, self._stale = bool(probed > 1), 0.0, 0
+        self._drift.add(size, squared_errors)
         old, measured = size * space.width, stale * space.width
         G, K = space.form.zeros(end, end), space.form.zeros(end, end)
         G[:, :old, :old], K[:, :old, :old] = np.diag(per_column(self.energies, space.form)), self.K
@@ -201,6 +216,7 @@ class Basis:
         with self.profile.phase("update"):
             for block in (self.S, self.OS):
                 block[:end].combine(step.coefficients, out=block[: self.size])
+        self._drift.combine(step.coefficients)
         self.theta, self.energies = step.theta, np.concatenate([step.theta, directions.energies])
         self.K = stacks.block_diagonal(stacks.unit_skew(self.k, self.space.form), directions.K)
         self.indefinite, self.growth = step.indefinite, step.growth

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from ..precision import Precision
 from .basis import Basis
 from .inner_product import InnerProduct
-from .precision import Precision
 
 # The iterations after which P is dropped, as in nonlinear conjugate gradients. Each loses the Krylov space, so few do.
 _RESTARTS = frozenset(20 * 3**j for j in range(8))
 _DEFLATION_CHECK = 10  # iterations between two looks for what has come back of the deflated vectors
+_WORST_GROWTH = 10.0  # of rounding errors in one update; a C_n-orthonormal basis can be nearly dependent
 _MOST_BREAKDOWNS = 3  # in a row; each is followed by a step from Z alone, with fresh products
 
 
@@ -33,12 +34,12 @@ class Recovery:
     def review(self, *, broke_down: bool, iteration: int) -> None:
         """After each step. In a breakdown the projected Ω is not positive definite, though Ω may well be."""
         self._breakdowns = self._breakdowns + 1 if broke_down else 0
-        if broke_down or self._precision.spoiled_by(self._basis.growth):
+        if broke_down or (self._precision.omega.rounding and self._basis.growth > _WORST_GROWTH):
             self._inner_product.fall_back()
         if iteration % _DEFLATION_CHECK == 0:
             self._basis.deflate_if_needed()
         if broke_down or iteration in _RESTARTS:
             self._basis.drop_directions()
         if broke_down:
-            self._precision.give_up()
+            self._precision.move_up(0.0)
             self._basis.refresh()

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..._preconditioners.base import Preconditioner
+from ..precision import Precision
 from ..starting_vectors import default_start
 from .basis import Basis
 from .inner_product import orthonormalize
-from .precision import Precision
 
 _ATTEMPTS = 3
 
@@ -22,8 +22,9 @@ def start(basis: Basis, preconditioner: Preconditioner, precision: Precision, *,
         W[: len(given)].assign(given)
         default_start(basis.pencil, basis.request, preconditioner, W[len(given) :], attempt)
         orthonormalize(basis, "svqb", indefinite=False)
-        precision.multiply_start(basis, cold=initial is None)
+        basis.multiply(precision.omega if initial is None else basis.pencil.omega)
         if ritz := basis.rayleigh_ritz(np.zeros(0, int), indefinite=indefinite, precise=len(given) > 0):
             basis.update(ritz)
             return
+        precision.move_up(0.0)
     raise ArithmeticError(f"{_ATTEMPTS} random starts gave a singular projection of Ω")

@@ -13,14 +13,14 @@ from ..._operators.operator import Operator
 from ..._parallel.communicator import Communicator
 from ..._pencil.definiteness import least_curvature
 from ..._pencil.pencil import Pencil
+from ..precision import FINER
 from .estimate import DEFAULT_BROADENING, LOOK_BACK, Curve, estimate
-from .recurrence import Recurrence
+from .recurrence import Recurrence, TooRoughError
 
 _ZERO_MODES = "the rounding that its zero modes cause"
 _LEAST_STEPS_BETWEEN_CHECKS = 16
 _STEPS_TO_THE_FIRST_LINE = 2
-_SINGLE_NOISE = 1e-6  # of a product in single precision
-_SINGLE_SHARE = 0.3  # of the tolerance, which that noise may take by moving the lines
+_BLUR_SHARE = 0.6  # of the tolerance, which rough products may take
 _STIFFENING_SHARE = 0.1  # the same for the shift that makes Ω definite
 _LARGEST_PARTNER = 20  # times ‖Ω‖, which is a root mean square: the most curvature that a zero mode's partner has
 _ROUNDING_SHARE = 0.5  # of ‖Ω‖/δ times the error of a product: the vectors grow that long along a zero mode
@@ -40,6 +40,8 @@ class Lines(NamedTuple):
     """What stopped the recurrence before it converged."""
     final: bool
     """Further steps would gain nothing."""
+    blur: float
+    """The part of the error that rough products have caused."""
 
 
 def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
@@ -61,14 +63,33 @@ def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
 def converge(
     pencil: Pencil, recurrence: Recurrence, curve: Curve, observer: Callable[[float | None], str | None]
 ) -> Lines:
-    """`observer` is called before each step, with any new estimate of the error. It may give a reason to stop."""
-    omega, ending = _single_precision(pencil, recurrence.pairs, curve) or pencil.omega, None
-    due = max(recurrence.steps, _LEAST_STEPS_BETWEEN_CHECKS)
+    """`observer` is called before each step, with any new estimate of the error. It may give a reason to stop.
+
+    It starts again with a finer product if the exact matrix shows that a rough one has blurred the curve.
+    """
+    omega = _cheapest(pencil, recurrence.pairs, curve)
+    while True:
+        try:
+            return _converge_with(omega, recurrence, curve, observer)
+        except TooRoughError:
+            pencil.comm.profile.counts["finer_products"] += 1
+            omega = pencil.omega.within(FINER * omega.rounding, recurrence.pairs)
+            recurrence.restart()
+
+
+def _converge_with(
+    omega: Operator, recurrence: Recurrence, curve: Curve, observer: Callable[[float | None], str | None]
+) -> Lines:
+    ending, due = None, max(recurrence.steps, _LEAST_STEPS_BETWEEN_CHECKS)
     while True:
         steps, error = recurrence.steps, None
         last = recurrence.exhausted or steps >= max(curve.most_steps, _STEPS_TO_THE_FIRST_LINE) or ending is not None
         if last or steps >= due:
-            lines = lines_of(pencil.comm, recurrence.coefficients, curve)
+            lines = lines_of(omega.comm, recurrence.coefficients, curve, recurrence.product_error)
+            if (lines.final or last) and not recurrence.audited:
+                lines = lines_of(omega.comm, recurrence.coefficients, curve, recurrence.audit())
+            if lines.ending and lines.blur > _BLUR_SHARE * curve.tol and ending is None:
+                raise TooRoughError
             if lines.final or last:
                 return lines._replace(ending=lines.ending and (ending or lines.ending))
             due, error = steps + max(_LEAST_STEPS_BETWEEN_CHECKS, int(LOOK_BACK * steps)), lines.error
@@ -76,17 +97,23 @@ def converge(
             recurrence.step(omega)
 
 
-def lines_of(comm: Communicator, coefficients: Array, curve: Curve) -> Lines:
+def lines_of(comm: Communicator, coefficients: Array, curve: Curve, product_error: float) -> Lines:
     with comm.profile.phase("rayleigh_ritz"):
-        energies, weights, error, floor = comm.agreed(estimate, coefficients, curve)
+        energies, weights, error, floor, blur = comm.agreed(estimate, coefficients, curve, product_error)
     hopeless = floor > curve.tol and error < 2 * floor
     ending = None if error <= curve.tol else _ZERO_MODES if hopeless else f"the limit of {curve.most_steps} steps"
-    return Lines(energies, weights, error, len(coefficients), ending, ending is None or hopeless)
+    return Lines(energies, weights, error, len(coefficients), ending, ending is None or hopeless, blur)
 
 
-def _single_precision(pencil: Pencil, pairs: int, curve: Curve) -> Operator | None:
-    """Its rounding moves a line by about that share of ‖Ω‖, and more where a mode is soft."""
-    if curve.width is None or (single := pencil.single(pairs)) is None:
-        return None
-    moved = _SINGLE_NOISE * pencil.scale.norm**2 / pencil.diagonal.lowest(1)[0][0]
-    return single if moved < _SINGLE_SHARE * curve.tol * curve.width else None
+def _cheapest(pencil: Pencil, pairs: int, curve: Curve) -> Operator:
+    """The product that will probably pass the audit.
+
+    A run takes about the spread of the spectrum over the width in steps, and feels the errors in as many directions.
+    """
+    if not pencil.omega.storage.is_dense:
+        return pencil.omega
+    frequency, order = pencil.diagonal.frequency, pencil.space.reals * pencil.space.n
+    lowest, highest = float(pencil.diagonal.lowest(1)[0][0]), pencil.comm.max(frequency.max(initial=0.0))
+    width = curve.width or DEFAULT_BROADENING * lowest
+    felt = np.sqrt(min(1.0, max(_LEAST_STEPS_BETWEEN_CHECKS, (highest - lowest) / width) / order))
+    return pencil.omega.within(_BLUR_SHARE * curve.tol * width / (2 * felt), pairs)

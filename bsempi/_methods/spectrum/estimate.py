@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ DEFAULT_TOLERANCE, MOST_STEPS = 1e-3, 10_000
 DEFAULT_BROADENING = 0.005  # of the lowest eigenvalue
 LOOK_BACK = 1 / 6  # of the steps so far: the curve is compared with the one from that many steps ago
 _PROBES_PER_WIDTH = 3  # a broadened curve has no finer features than this
+_NORM_OF_ERRORS = 2  # times the length of a column: the 2-norm of a square matrix of random errors
 _EMPTY = 1e-9  # of the height of one line with all the weight: a lower curve is judged as if it were this high
 
 
@@ -40,8 +42,20 @@ class Curve:
         return self.width or DEFAULT_BROADENING * float(lines.min(initial=np.inf))
 
 
-def estimate(coefficients: Array, curve: Curve) -> tuple[Array, Array, float, float]:
-    """The lines, their weights, the error of the curve that they give, and the part of it that no steps remove.
+class Estimate(NamedTuple):
+    """The lines of a recurrence, and the error of the curve that they give."""
+
+    energies: Array
+    weights: Array
+    error: float
+    floor: float = 0.0
+    """The part of the error that no steps remove, and that zero modes cause."""
+    blur: float = 0.0
+    """The part that rough products have caused."""
+
+
+def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimate:
+    """`product_error` is the relative change of Ω by rough products.
 
     The error falls exponentially, so the change since an earlier quadrature is about the error of that one, and above
     ours. A curve can also rest because no node has reached a line yet, so the weight that may hide there is added.
@@ -50,12 +64,15 @@ def estimate(coefficients: Array, curve: Curve) -> tuple[Array, Array, float, fl
     lines, weights = quadrature(coefficients, curve.above)
     exact = not beta[-1].any()
     if not len(lines):
-        return lines, weights, 0.0 if exact else _with_no_lines(coefficients, curve), 0.0
-    width = curve.width_for(lines)
-    energies = np.linspace(*range_around(lines, width), curve.points) if curve.energies is None else curve.energies
+        return Estimate(lines, weights, 0.0 if exact else _with_no_lines(coefficients, curve))
+    seen = lines >= _lowest_seen(lines, weights, curve) if product_error else np.ones(len(lines), bool)
+    width = curve.width_for(lines[seen])
+    energies = (
+        np.linspace(*range_around(lines[seen], width), curve.points) if curve.energies is None else curve.energies
+    )
     floor = curve.rounding + curve.stiffening / (max(lines.min(), energies.min()) * width)
-    if exact:
-        return lines, weights, floor, floor
+    if exact and not product_error:
+        return Estimate(lines, weights, floor, floor)
     probes, asked = _probes(energies.ravel(), width)
     now = absorption(probes, lines, weights, width, curve.shape)
     least = _EMPTY * np.square(beta[0]).sum() / width
@@ -65,13 +82,34 @@ def estimate(coefficients: Array, curve: Curve) -> tuple[Array, Array, float, fl
         peak, highest_component = max(now[asked].sum(axis=1).max(), least), max(now[asked].max(), least)
         return float(max(errors.sum(axis=1).max() / peak, errors.max() / highest_component))
 
-    error, back = floor, 2 * max(2, round(LOOK_BACK * len(beta) / 2))
+    blur = 0.0
+    if product_error:
+        left_out = absorption(probes, lines[~seen], weights[~seen], width, curve.shape)
+        blur = over_peak(left_out + product_error * _sensitivity(probes, lines, weights, width, now.max(axis=0)))
+    found, back = Estimate(lines[seen], weights[seen], 0.0, floor, blur), 2 * max(2, round(LOOK_BACK * len(beta) / 2))
+    error = floor + blur
     for steps in (back, back // 4 * 2):
         earlier = quadrature(coefficients[: max(0, len(beta) - steps)], curve.above)
-        error = max(error, floor + over_peak(np.abs(now - absorption(probes, *earlier, width, curve.shape))))
+        error = max(error, floor + blur + over_peak(np.abs(now - absorption(probes, *earlier, width, curve.shape))))
         if error > curve.tol:
-            return lines, weights, error, floor
-    return lines, weights, error + over_peak(_unresolved(coefficients, curve, lines, weights, probes, width)), floor
+            return found._replace(error=error)
+    return found._replace(error=error + over_peak(_unresolved(coefficients, curve, lines, weights, probes, width)))
+
+
+def _lowest_seen(lines: Array, weights: Array, curve: Curve) -> float:
+    """Rough products lend a dark state a weight below tol², and such a line must not set the default width or range."""
+    if curve.width is not None and curve.energies is not None:
+        return -np.inf
+    return float(lines[weights.sum(axis=1) >= min(curve.tol**2 * weights.sum(), weights.max())].min())
+
+
+def _sensitivity(probes: Array, lines: Array, weights: Array, width: float, peaks: Array) -> Array:
+    """The change of the curve for a relative change of Ω.
+
+    That moves the lines near ω by its share of ω, and mixes far lines into them in proportion to the Lorentzian curve.
+    """
+    lorentzian = absorption(probes, lines, weights, width, "lorentzian")
+    return _NORM_OF_ERRORS * (1 + np.abs(probes) / width)[:, None] * np.sqrt(lorentzian) * np.sqrt(peaks)
 
 
 def _probes(energies: Array, width: float) -> tuple[Array, slice]:

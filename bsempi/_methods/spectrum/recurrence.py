@@ -22,9 +22,14 @@ from ..._operators.operator import Operator
 from ..._operators.pairing import charges, side_by_side
 from ..._pencil.definiteness import least_curvature, refuse_if_soft, refuse_unfactored
 from ..._pencil.pencil import Pencil
+from .audit import Audit
 from .quadrature import beta_and_alpha
 
 _EXHAUSTED = 1e-12  # a new vector this short beside the last is rounding alone
+
+
+class TooRoughError(Exception):
+    """A rough product has made Ω look indefinite, which only the exact one may decide."""
 
 
 class Recurrence:
@@ -35,12 +40,19 @@ class Recurrence:
         self.has_diagonal, self._length = pencil.paired or space.hermitian, 2 * space.sites.local
         self.pairs = -(-16 * len(dipoles) // space.pair_bytes)
         self._next, self._last, self._image = (space.zeros(self.pairs) for _ in range(3))
-        dipoles = side_by_side(dipoles, dipoles) if pencil.paired else dipoles
-        start = np.stack([dipoles.real, dipoles.imag], axis=1 if space.split else 2)
+        self._dipoles = side_by_side(dipoles, dipoles) if pencil.paired else dipoles
+        self.restart()
+
+    def restart(self) -> None:
+        start = np.stack([self._dipoles.real, self._dipoles.imag], axis=1 if self._pencil.space.split else 2)
         self._vectors(self._last)[:] = start.reshape(self._vectors(self._last).shape)
         self._vectors(self._next)[:] = self._turned(self._last)
         self._last.local[:] = 0
         self._coefficients: list[Array] = []
+        self._audit: Audit | None = None
+        self._inherited = self.product_error = 0.0
+        """The relative change of Ω that rough products have made, as far as `audit` has measured it."""
+        self.audited = True
 
     @property
     def steps(self) -> int:
@@ -71,14 +83,22 @@ class Recurrence:
         return (-1j * vectors.view(complex)).view(float)
 
     def step(self, omega: Operator) -> None:
+        """`omega` may be rough. The first step is always exact, because the dipoles may be of any length."""
         pencil, new, last = self._pencil, self._vectors(self._next), self._vectors(self._last)
-        image = self._vectors(omega.apply(self._next, self._image))
+        if rough := omega.rounding > 0 and self.steps > 0:
+            length = np.sqrt(pencil.scale.norm)
+            omega.apply(pencil.space.block(self._next.local / length), self._image).local *= length
+        else:
+            pencil.omega.apply(self._next, self._image)
+        image = self._vectors(self._image)
         turned = self._turned(self._image)
         products = (np.einsum("ij,ij->i", *pair) for pair in ((new, image), (new, new), (image, turned)))
         energies, squares, diagonal = pencil.comm.sum(*products)
         scale = self._last_lengths() if self.steps > 1 else 0.0
         live = pencil.scale.norm * squares > np.square(_EXHAUSTED * scale)
         if (soft := live & (energies <= least_curvature(pencil) * squares)).any():
+            if rough:
+                raise TooRoughError
             self._refuse(int(soft.argmax()))
         lengths = np.sqrt(np.where(live, energies, 0.0))
         inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=live)[:, None]
@@ -88,7 +108,25 @@ class Recurrence:
         else:
             following = inverse * turned + lengths[:, None] * last
         last[:], new[:] = inverse * new, following
+        if rough:
+            self._audit, self.audited = self._audit or Audit(pencil.comm, last.shape, omega.rounding), False
+            self._audit.add(last, inverse * image, squares * np.square(inverse[:, 0]))
         self._coefficients.append(np.stack([lengths, diagonal], axis=1) if self.has_diagonal else lengths)
+
+    def audit(self) -> float:
+        """Brings `product_error` up to date. After rough steps that takes an exact product."""
+        if self._audit and not self.audited:
+            self.product_error = float(np.hypot(self._inherited, self._audit.relative_error(self._exact_images)))
+        self.audited = True
+        return self.product_error
+
+    def _exact_images(self, groups: Array) -> Array:
+        block = self._pencil.space.zeros(len(groups) * self.pairs)
+        parts = [slice(first, first + self.pairs) for first in range(0, len(block), self.pairs)]
+        for part, vectors in zip(parts, groups, strict=True):
+            self._vectors(block[part])[:] = vectors
+        image = self._pencil.omega.apply(block)
+        return np.array([self._vectors(image[part]) for part in parts])
 
     def _refuse(self, index: int) -> NoReturn:
         """By the pair that holds this vector. Without B, a real problem has its two parts in a pair each."""
@@ -105,8 +143,8 @@ class Recurrence:
     def vectors(self) -> Block:
         return self._pencil.space.join(self._next, self._last)
 
-    def restore(self, vectors: Block, coefficients: Array) -> None:
-        vectors = self._pencil.space.adopt(vectors)
+    def restore(self, vectors: Block, coefficients: Array, product_error: float) -> None:
+        vectors, self._inherited, self.product_error = self._pencil.space.adopt(vectors), product_error, product_error
         self._next.assign(vectors[: self.pairs])
         self._last.assign(vectors[self.pairs :])
         self._coefficients = list(coefficients)

@@ -16,13 +16,13 @@ from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._errors import InputError
 from .._kernels.stacks import Array
+from .._operators.stored import StoredOperator, interleave, sparse_real_form, stored
 from .._parallel.layout import Layout
 from .._parallel.runtime import require_complex_build
 from .halves import Halves
 from .hermitian import dense_hermitian
 from .misplaced import require_not_hamiltonian, require_stacked_halves
 from .rows import Owners, Rows, panels
-from .stored import StoredOperator, interleave, sparse_real_form, stored
 from .structure import StructureCheck
 from .symmetry import Distributed, magnitude
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._kernels.stacks import Array
+from .._operators.operator import Diagonal
 from .._parallel.communicator import Communicator
-from .operator import Diagonal
 from .structure import StructureCheck
 from .symmetry import Distributed
 

@@ -6,12 +6,17 @@ import numpy as np
 
 from .._blocks.space import Space
 from .._kernels.stacks import Array
+from .._operators.stored import DenseOperator
 from .misplaced import require_not_hamiltonian
 from .rows import Rows, panels
-from .single_precision import gains_by_single
-from .stored import DenseOperator
 from .structure import StructureCheck
 from .symmetry import Distributed
+
+_SINGLE_FROM = 2**21  # real numbers; a smaller matrix takes little memory, and is faster in double precision
+
+
+def may_stay_single(entries: float) -> bool:
+    return entries >= _SINGLE_FROM
 
 
 def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperator:
@@ -19,7 +24,7 @@ def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperat
 
     Codes add the transition energies to such a kernel in double precision, so the diagonal is kept apart.
     """
-    if gains_by_single(space.reals * space.n**2) and (read := _in_single(space, A)) is not None:
+    if may_stay_single(space.reals * space.n**2) and (read := _in_single(space, A)) is not None:
         local, diagonal = read
         if not (matrix := _completed(local, space, A)).defect().size:
             require_not_hamiltonian(matrix, check)
@@ -33,21 +38,6 @@ def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperat
     require_not_hamiltonian(matrix := _completed(local, space, A), check)
     check.symmetrize([matrix])
     return DenseOperator(space, [local])
-
-
-def borrowed(space: Space, rows: Array | None) -> DenseOperator | None:
-    """On the host's own rows, which are only read. None unless BLAS can take those of every rank as they are."""
-    usable = (
-        rows is not None
-        and rows.dtype in ((np.float32, float) if space.split else (np.complex64, complex))
-        and rows.itemsize in rows.strides
-        and min(rows.strides) > 0
-    )
-    if space.comm.any(not usable) or rows is None or len(set(space.comm.collect(rows.dtype))) > 1:
-        return None
-    operator = DenseOperator(space, [rows], movable=False)
-    operator.may_be_copied = False
-    return operator
 
 
 def _in_single(space: Space, A: Rows) -> tuple[Array, Array] | None:

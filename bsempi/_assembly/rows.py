@@ -12,7 +12,6 @@ from scipy import sparse
 from .._errors import InputError
 from .._kernels.stacks import Array
 from .._parallel.layout import Layout
-from .._parallel.runtime import PETSc
 
 _PANEL_ENTRIES = 2**19
 
@@ -56,6 +55,8 @@ class Rows:
     """This rank's rows are in memory in column-major order, and cost nothing to fetch all at once."""
     entries: int = 0
     """How many a sparse file holds."""
+    in_single: bool = False
+    """Its file holds single precision."""
     in_memory: bool = False
     """Its file can only be read whole, or is a copy on this rank's node."""
     order_unknown: bool = False
@@ -139,18 +140,3 @@ def from_local(local: Any, layout: Layout, name: str) -> Rows:
 
 def zeros(n: int, name: str) -> Rows:
     return Rows(name, (n, n), False, True, lambda start, stop: sparse.csr_matrix((stop - start, n)))
-
-
-def is_stored(mat: Any) -> bool:
-    return mat.getType().removeprefix("seq").removeprefix("mpi") in ("dense", "aij", "baij", "sbaij")
-
-
-def local_rows(mat: Any) -> Any:
-    """This rank's rows of a stored Mat. Those of a dense one are a view."""
-    if mat.getType().endswith("dense"):
-        return mat.getDenseArray(readonly=True)
-    plain = mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
-    pointers, columns, values = plain.getValuesCSR()
-    if plain is not mat:
-        plain.destroy()
-    return sparse.csr_matrix((values, columns, pointers), shape=(len(pointers) - 1, mat.getSize()[1]))

@@ -68,9 +68,9 @@ class StructureCheck:
 
     def symmetrize(self, matrices: list[Distributed]) -> None:
         """Makes each matrix exactly Hermitian or symmetric, or refuses it. NaN and infinity are refused too."""
-        defects = [matrix.defect() for matrix in matrices]
         # The largest entry of a definite matrix is on its diagonal, which saves a pass over a sound one.
         scale = max(self.comm.max(magnitude(matrix.diagonal())) for matrix in matrices)
+        defects = [matrix.defect(negligible=2 * EPS * scale) for matrix in matrices]
         if not all(defect.size <= 2 * EPS * scale < np.inf for defect in defects):
             scale = max(matrix.magnitude() for matrix in matrices)
         for matrix, defect in zip(matrices, defects, strict=True):

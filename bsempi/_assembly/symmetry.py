@@ -84,14 +84,14 @@ class Distributed:
                 raise InputError(f"{self.name} holds NaN or infinity at row {row + 1}, column {column + 1} (from 1)")
         return self.layout.comm.max(largest)
 
-    def defect(self, hermitian: bool | None = None) -> Entry:
-        """The largest difference between an entry and its mirror image."""
+    def defect(self, hermitian: bool | None = None, *, negligible: float = 0.0) -> Entry:
+        """The largest difference between an entry and its mirror image. A negligible one may be given as 0."""
         conjugate = self.hermitian if hermitian is None else hermitian
         worst = Entry()
         for tile, mirror, row, column in self._tiles(both_triangles=False):
             with np.errstate(invalid="ignore"):
                 difference = _difference(tile, mirror, conjugate)
-            worst = max(worst, largest_entry(difference, row, column, above=worst.size))
+            worst = max(worst, largest_entry(difference, row, column, above=max(worst.size, negligible)))
         size, row, column = max(self.layout.comm.collect(worst))
         return Entry(size, *sorted((int(self.label(row)), int(self.label(column))), reverse=True))
 

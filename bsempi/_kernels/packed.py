@@ -1,0 +1,111 @@
+"""A dense matrix in 16-bit integers, which is packed once and multiplied by `native/packed.c`."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+
+from . import native
+from .stacks import Array
+
+RUN = 128
+"""So many real numbers of a row, or of a vector, share a scale."""
+ROUNDING = 1.6e-4
+"""The error of a product with a unit vector, over the root mean square length of the matrix's columns."""
+BYTES = 2 + 4 / RUN
+"""For each real number of the matrix."""
+_PANEL = 128  # rows
+_ALIGNMENT = 64  # bytes, for the widest registers
+_PER_THREAD = 2**23  # real numbers of the matrix, which repay the start of a thread
+
+
+class _Source(ctypes.Structure):
+    _fields_ = (
+        ("data", ctypes.c_void_p),
+        *((name, ctypes.c_int64) for name in ("rows", "length", "stride", "size", "reals", "by_columns", "diagonal")),
+        ("unit", ctypes.c_double),
+    )
+
+
+class _Product(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("matrix", "matrix_scales", "vectors", "vector_scales", "sums")),
+        *((name, ctypes.c_int64) for name in ("runs", "count", "stride")),
+    )
+
+
+class Packed:
+    """source ↦ source @ rowsᵀ / unit, without the real parts of `rows.diagonal(diagonal)`.
+
+    No row may be much longer than the unit, and no vector much longer than 1. `threads` says how many may be used.
+    """
+
+    def __init__(
+        self, rows: Array, diagonal: int, unit: float, instruction_set: str, threads: Callable[[], int]
+    ) -> None:
+        self._library, self._set = native.library(), native.INSTRUCTION_SETS[instruction_set]
+        self._height, self._threads = len(rows), threads
+        source = _described(rows, diagonal, unit)
+        self._panels, self._runs = -(-source.rows // _PANEL), -(-source.length // RUN)
+        self._scales = np.empty(self._panels * self._runs * _PANEL, np.float32)
+        self._entries = _aligned(len(self._scales) * RUN)
+        places = _address(self._entries), _address(self._scales)
+        self._in_threads(lambda *panels: self._library.bsempi_pack_matrix(ctypes.byref(source), *panels, *places))
+
+    def __call__(self, source: Array) -> Array:
+        if source.dtype.kind != "c":
+            return self._multiply(np.ascontiguousarray(source))
+        # With a row read as real numbers, x̄ gives the real part of its product with x, and ix̄ the imaginary part.
+        turned = np.empty((2, *source.shape), source.dtype)
+        np.multiply(np.conjugate(source, out=turned[0]), 1j, out=turned[1])
+        parts = self._multiply(turned.reshape(2 * len(source), source.shape[1]))
+        image = np.empty((len(source), self._height), np.complex64)
+        image.real, image.imag = parts[: len(source)], parts[len(source) :]
+        return image
+
+    def _multiply(self, vectors: Array) -> Array:
+        count, stride = len(vectors), self._panels * _PANEL + _ALIGNMENT // 4  # no two vectors share their cache sets
+        scales, sums = np.empty(self._runs * count, np.float32), np.zeros((count, stride), np.float32)
+        rounded = _aligned(len(scales) * RUN)
+        self._library.bsempi_pack_vectors(
+            ctypes.byref(_described(vectors, 0, 1.0)), _address(rounded), _address(scales)
+        )
+        product = _Product(
+            *map(_address, (self._entries, self._scales, rounded, scales, sums)), self._runs, count, stride
+        )
+        self._in_threads(lambda *panels: self._library.bsempi_multiply(self._set, ctypes.byref(product), *panels))
+        return sums[:, : self._height]
+
+    def _in_threads(self, task: Callable[[ctypes.c_int64, ctypes.c_int64], object]) -> None:
+        """Runs a task on ranges of the panels. The threads end with it, so that a host finds none left."""
+        threads = max(1, min(self._threads(), self._panels, len(self._entries) // _PER_THREAD))
+        first, *others = pairwise(ctypes.c_int64(self._panels * index // threads) for index in range(threads + 1))
+        with ThreadPoolExecutor(threads) as pool:
+            started = [pool.submit(task, *panels) for panels in others]
+            task(*first)
+        for future in started:
+            future.result()
+
+
+def _described(matrix: Array, diagonal: int, unit: float) -> _Source:
+    """Its rows or its columns must be contiguous."""
+    reals, by_columns = (
+        2 if matrix.dtype.kind == "c" else 1,
+        matrix.shape[1] > 1 and matrix.strides[1] != matrix.itemsize,
+    )
+    assert not (by_columns and len(matrix) > 1) or matrix.strides[0] == matrix.itemsize or not matrix.size
+    shape, stride = (len(matrix), reals * matrix.shape[1]), matrix.strides[by_columns]
+    return _Source(_address(matrix), *shape, stride, matrix.itemsize // reals, reals, by_columns, diagonal, unit)
+
+
+def _aligned(size: int) -> Array:
+    memory = np.empty(size + _ALIGNMENT // 2, np.int16)
+    return memory[-memory.ctypes.data % _ALIGNMENT // 2 :][:size]
+
+
+def _address(array: Array) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)

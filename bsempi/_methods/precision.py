@@ -1,0 +1,60 @@
+"""Rough products for the search directions of LOBPCG and Davidson.
+
+A new direction enters a Ritz vector with a coefficient about as small as that vector's error. So the rounding of a
+rough ΩW leaves the carried ΩZ wrong by only a small share of the residual at the time, and the iteration gains about
+four digits before the wanted vectors need an exact product. Those products, and the last one that confirms convergence,
+are all that decide the answer.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._pencil.pencil import Pencil
+from .._pencil.residuals import Residuals
+from .convergence import ConvergenceCurve
+from .tolerance import Tolerance
+
+# The rounding must stay below these shares of a Ritz pair's curvature θ/‖z‖², and of the spread of the block's values.
+_OF_CURVATURE, _OF_SPREAD = 1e-2, 0.3
+OF_DIAGONAL = 1e-3  # the same for the start, by the lowest diagonal entry, which may hide a soft mode
+_SURPRISE = 30  # times the expected residual, which shows that the rounding is not what it was said to be
+_LEAST_GAIN = 10  # from one renewal to the next; with less, the exact products cost more than the rough ones save
+_SETTLING = 3  # iterations after a renewal, in which the residuals may lie above the carried ones before it
+FINER = 0.1  # of a rounding that did not serve
+
+
+class Precision:
+    """Which product the search directions get. It starts with the cheapest, and only ever moves to finer ones."""
+
+    def __init__(self, pencil: Pencil, tolerance: Tolerance, curve: ConvergenceCurve, pairs: int, rough: bool) -> None:
+        self._exact, self._tolerance, self._curve, self._pairs = pencil.omega, tolerance, curve, pairs
+        rough = rough and pencil.omega.storage.is_dense
+        self.omega = pencil.omega.within(OF_DIAGONAL * pencil.diagonal.lowest(1)[0][0], pairs) if rough else self._exact
+        self._renewed_at, self._renewed_residual = 0, np.inf
+
+    def move_up(self, error: float = np.inf) -> None:
+        """To a finer product, whose rounding is also at most this error."""
+        if self.omega.rounding:
+            self.omega = self._exact.within(min(error, FINER * self.omega.rounding), self._pairs)
+            self._exact.comm.profile.counts["finer_products"] += 1
+            self._renewed_at, self._renewed_residual = len(self._curve.excess), np.inf
+
+    def review(self, residuals: Residuals) -> None:
+        """Moves up where the rounding would blur the Ritz values, or may be what holds the residuals back."""
+        theta, _, lengths = residuals
+        allowed = _OF_CURVATURE * float((theta / lengths).min())
+        if len(theta) > self._tolerance.nev:
+            allowed = min(allowed, _OF_SPREAD * float(np.ptp(theta)))
+        settled = len(self._curve.excess) > self._renewed_at + _SETTLING
+        if self.omega.rounding > allowed or (self.omega.rounding and settled and self._curve.struggling()):
+            self.move_up(allowed)
+
+    def renewed(self, expected: Residuals, found: Residuals) -> None:
+        """Moves up if exact products show residuals that the rounding does not explain, or that have hardly fallen."""
+        foreseen, residual = (float(given.normalized[: self._tolerance.nev].max()) for given in (expected, found))
+        near_the_end = self._tolerance.met(found, _LEAST_GAIN)
+        limit = min(_SURPRISE * foreseen, np.inf if near_the_end else self._renewed_residual / _LEAST_GAIN)
+        self._renewed_at, self._renewed_residual = len(self._curve.excess), residual
+        if not residual < limit:
+            self.move_up()

@@ -1,0 +1,147 @@
+"""The kernels that multiply by a dense matrix, in one table from the cheapest to the exact ones.
+
+A kernel is given a rectangle of the matrix, so the same table serves one rank, ranks that hold rows, and the grid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import gemm, packed, subnormal
+from .._kernels.gemm import Product
+from .._kernels.stacks import Array
+from .._parallel.machine import blas_threads
+
+_SINGLE_ROUNDING = 5e-7  # as `packed.ROUNDING`; most of it comes from the sums
+_LEAST_ENTRIES = 2**21  # real numbers; a smaller matrix is multiplied as fast exactly
+_REPAYS_CONVERSION = 12  # real columns; a narrower product takes less time than converting the matrix for it
+_SHARE_OF_FREE = 0.8  # of a rank's free memory, for a copy and the vectors; the rest is a margin for the host
+_VECTORS_PER_PAIR = 20  # that a solve may still allocate, for each pair of its block
+
+
+class Held(NamedTuple):
+    """How a dense matrix is held. `bsempi check` foresees this from the headers of the files."""
+
+    entries: float
+    """Its real numbers, on all ranks together."""
+    in_single: bool
+    compiled: bool
+    """Every rank has the compiled kernel."""
+    awkward: bool = False
+    """In its own precision it has subnormal numbers, or its products would overflow."""
+
+
+class Piece(NamedTuple):
+    """A rectangle of the matrix."""
+
+    rows: Array
+    diagonal: int
+    """The offset at which the main diagonal crosses it."""
+    is_whole: bool
+    unit: float
+    """About the length of the longest row. A kernel multiplies by the rectangle over this."""
+    instruction_set: str
+
+
+class Kernel(NamedTuple):
+    """A way to multiply. A rough one takes vectors in single precision, whose length must not be far from 1."""
+
+    name: str
+    """It follows the word "multiply" in a plan."""
+    rounding: float
+    """The error of a product with a unit vector, over the length of the matrix's columns. An exact kernel has 0."""
+    suits: Callable[[Held, int], bool]
+    """Whether it applies, and pays, for so many real columns."""
+    prepare: Callable[[Piece], Product]
+    copy_bytes: float = 0.0
+    """For each real number. A copy leaves out the diagonal, which would otherwise set the size of the rounding."""
+    scales: bool = True
+    """False if it takes the entries as they are, and so has a unit of 1."""
+
+    @property
+    def counted_in(self) -> list[str]:
+        """The entries of `result.counts` that its flops are added to, beside "flops"."""
+        names = {
+            "dense_product_flops": True,
+            "single_precision_flops": self.rounding,
+            "packed_flops": self.prepare is _packed,
+        }
+        return [name for name, counts in names.items() if counts]
+
+
+def _packed(piece: Piece) -> Product:
+    return packed.Packed(piece.rows, piece.diagonal, piece.unit, piece.instruction_set, blas_threads)
+
+
+def _resident(piece: Piece) -> Product:
+    return gemm.resident(piece.rows, piece.is_whole, one_thread=blas_threads() == 1)
+
+
+def _single_copy(piece: Piece) -> Product:
+    with np.errstate(over="ignore"):  # on the diagonal
+        rows = subnormal.in_precision(piece.rows, np.float32, piece.unit)
+    np.fill_diagonal(rows.real[max(0, -piece.diagonal) :, max(0, piece.diagonal) :], 0)
+    return _resident(piece._replace(rows=rows))
+
+
+def _converting(precision: type[np.floating]) -> Callable[[Piece], Product]:
+    return lambda piece: gemm.converting(piece.rows, piece.is_whole, precision, piece.unit)
+
+
+KERNELS = (
+    Kernel(
+        "by a copy in 16-bit integers",
+        packed.ROUNDING,
+        lambda held, columns: held.compiled,
+        _packed,
+        copy_bytes=packed.BYTES,
+    ),
+    Kernel(
+        "in single precision",
+        _SINGLE_ROUNDING,
+        lambda held, columns: held.in_single and not held.awkward,
+        _resident,
+        scales=False,
+    ),
+    Kernel(
+        "by a copy in single precision",
+        _SINGLE_ROUNDING,
+        lambda held, columns: not held.in_single,
+        _single_copy,
+        copy_bytes=4,
+    ),
+    Kernel(
+        "by pieces that are converted to single precision",
+        _SINGLE_ROUNDING,
+        lambda held, columns: columns >= _REPAYS_CONVERSION,
+        _converting(np.float32),
+    ),
+    Kernel(
+        "in double precision",
+        0.0,
+        lambda held, columns: not (held.in_single or held.awkward),
+        _resident,
+        scales=False,
+    ),
+    Kernel(
+        "by pieces that are converted to double precision",
+        0.0,
+        lambda held, columns: True,
+        _converting(np.float64),
+        scales=False,
+    ),
+)
+
+
+def suitable(held: Held, columns: int) -> Iterator[Kernel]:
+    """From the cheapest on. The last is always exact."""
+    large = held.entries >= _LEAST_ENTRIES
+    return (kernel for kernel in KERNELS if (large or not kernel.rounding) and kernel.suits(held, columns))
+
+
+def copy_fits(copy_bytes: float, block_bytes: float, free_bytes: float) -> bool:
+    """For one rank, on which a block of vectors takes `block_bytes`."""
+    return copy_bytes + _VECTORS_PER_PAIR * block_bytes <= _SHARE_OF_FREE * free_bytes
