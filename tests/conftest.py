@@ -1,6 +1,7 @@
 import os
 import sys
 import zlib
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, Phase, settings
 from mpi4py import MPI
 
 WORLD = MPI.COMM_WORLD
+CHECKED_FOLDERS = ("methods", "strategy", "problem", "results", "solver")  # for the routes that their solves take
 
 # Every rank must draw the same examples, so they are seeded, and shrunk only on one rank.
 phases = [Phase.explicit, Phase.generate, *([Phase.shrink] if WORLD.size == 1 else [])]
@@ -61,6 +63,21 @@ def pytest_runtest_logreport(report):
             file=sys.__stderr__,
             flush=True,
         )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Fails a test whose solves took another route than it says: see `support/routes.py`."""
+    iterates = item.get_closest_marker("iterates")
+    if not iterates and (item.path.parent.name not in CHECKED_FOLDERS or item.get_closest_marker("direct")):
+        return (yield)
+    from tests.support import routes
+
+    with routes.recorded() as solves, routes.as_if_large() if iterates else nullcontext():
+        outcome = yield
+    if complaints := sorted(set(routes.complaints(solves, iterates and iterates.args))):
+        pytest.fail("; ".join(complaints))
+    return outcome
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ VALUES = np.linspace(1, 3, 10)
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("decibels", [25, 40])
+@pytest.mark.direct
 def test_a_squeezed_thermal_state_reaches_the_tolerance(decibels, seed):
     M = matrices.gaussian_state(VALUES, decibels, seed)
     result = bsempi.williamson(M, 10)
@@ -34,6 +35,7 @@ def blocks_used(monkeypatch):
 
 
 @pytest.mark.parametrize("convert", [np.diag, sparse.diags])
+@pytest.mark.direct
 def test_a_cluster_far_wider_than_the_block_goes_to_the_dense_method_soon(convert, blocks_used):
     values = 1 + np.logspace(-12, 0, 1000)
     result = bsempi.solve(bsempi.Problem.from_blocks(convert(values)), 10)

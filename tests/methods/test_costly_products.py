@@ -56,6 +56,7 @@ def test_copy_false_is_never_formed():
 @pytest.mark.case_sweep
 @both_fields
 @pytest.mark.parametrize("nev", [4, 60])
+@pytest.mark.direct
 def test_products_rounded_to_single_precision_end_at_their_floor(real, nev):
     A, B = matrices.dominant(N, real=real)
     A += np.diag(np.linspace(0, 1, N) ** 8 * 300)  # so that 1e-7 of the norm is far above 1e-8 of an eigenvalue

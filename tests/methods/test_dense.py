@@ -58,6 +58,7 @@ def test_a_graded_problem_keeps_the_digits_of_its_lowest_states(real, coupling):
 
 @pytest.mark.parametrize("coupled", [True, False])
 @pytest.mark.parametrize("real", [True, False][: 1 + hosts.COMPLEX_BUILD])
+@pytest.mark.direct
 def test_the_estimated_residuals_of_many_vectors_are_near_the_true_ones(real, coupled, monkeypatch):
     """The decomposition is spoiled, so that the residuals lie well above rounding."""
     A, B = matrices.dominant(150, real=real)

@@ -70,6 +70,7 @@ def test_what_single_precision_cannot_resolve_is_left_to_double(values):
     assert_eigenpairs(A, 0 * A, result, values[:10])
 
 
+@pytest.mark.direct
 def test_a_large_share_is_reduced_in_double_precision_at_once():
     result = bsempi.solve(bsempi.Problem.from_blocks(with_spectrum(SPECTRA["even"], True)), N // 2)
     assert result.converged and "single_precision_reductions" not in result.counts

@@ -53,6 +53,7 @@ def test_omega_is_the_identity(method):
 
 @all_methods
 @pytest.mark.parametrize("kind", ["identity", "1, 1, 1, 2", "stored as complex"])
+@pytest.mark.direct
 def test_williamson_gives_a_real_symplectic_basis(method, kind):
     values = {"identity": np.ones(45), "1, 1, 1, 2": np.array([1, 1, 1, 2.0]), "stored as complex": np.arange(1.0, 46)}[
         kind
@@ -178,6 +179,7 @@ def test_an_unreachable_tolerance_stops_early_with_the_best_iterate(method, sing
 
 @all_methods
 @both_fields
+@pytest.mark.direct
 def test_every_nev_of_a_tiny_problem(method, real):
     for n in (1, 2, 3, 5, 12):
         A, B = matrices.dominant(n, real=real, coupling=0.9, seed=n)
@@ -187,6 +189,7 @@ def test_every_nev_of_a_tiny_problem(method, real):
 
 
 @both_fields
+@pytest.mark.direct
 def test_every_nev_across_the_change_to_a_direct_solve(real):
     A, B = matrices.dominant(34, real=real, coupling=0.9)
     results = [solve(A, B, nev) for nev in range(1, 35)]
@@ -199,6 +202,7 @@ def test_every_nev_across_the_change_to_a_direct_solve(real):
 @all_methods
 @pytest.mark.parametrize(("scale", "coupled"), [(1e-12, 1), (1e12, 1), (1, 0)], ids=["1e-12", "1e12", "B = 0"])
 @pytest.mark.parametrize("storage", ["sparse", "callback"])
+@pytest.mark.iterates
 def test_accuracy_does_not_depend_on_scale(method, scale, coupled, storage):
     A, B = matrices.banded(70, **FIELD)
     A, B = scale * A, scale * coupled * B

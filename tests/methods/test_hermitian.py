@@ -39,6 +39,7 @@ def test_every_method_on_every_form(real, form, method):
 
 @kinds
 @pytest.mark.parametrize("form", ["array", "sparse", "shell"])
+@pytest.mark.iterates
 def test_ranges_windows_and_deflation(real, form):
     A, problem = given(form, real, 301)
     values, watched = np.linalg.eigvalsh(A), {"monitor": lambda record: None, "tol": 1e-11}

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.mpi
 @both_fields
 @all_methods
 @pytest.mark.parametrize("storage", ["dense", "callback"])
+@pytest.mark.iterates
 def test_each_method_finds_the_lowest_pairs(real, method, storage):
     A, B = matrices.dominant(90, real=real)
     result = bsempi.solve(hosts.problem(A, B, storage), 6, method=method)

@@ -36,6 +36,7 @@ def cases(draw, decades=10):
 @pytest.mark.sweep
 @settings(max_examples=60)
 @given(cases())
+@pytest.mark.direct
 def test_structure_orthonormality_and_agreement_with_lapack(case):
     outcome = judge(case)
     assert outcome.verdict == "right" or (outcome.verdict == "refused" and outcome.condition >= 1e8), outcome.details
@@ -43,6 +44,7 @@ def test_structure_orthonormality_and_agreement_with_lapack(case):
 
 @settings(max_examples=15)
 @given(cases(decades=4))
+@pytest.mark.direct
 def test_tamm_dancoff_values_are_those_of_a_and_upper_bounds(case):
     A, B = case.blocks()
     problem = hosts.problem(A, B, case.storage)
@@ -54,6 +56,7 @@ def test_tamm_dancoff_values_are_those_of_a_and_upper_bounds(case):
 
 @settings(max_examples=15)
 @given(cases(decades=4))
+@pytest.mark.direct
 def test_symplectic_congruence_leaves_the_values(case):
     M = matrices.real_form(*case.blocks())
     generator = np.random.default_rng(case.seed).standard_normal(M.shape) / np.sqrt(8 * len(M))
@@ -65,18 +68,21 @@ def test_symplectic_congruence_leaves_the_values(case):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.iterates
 def test_large_problems_lose_no_root(seed):
     outcome = judge(random_problems.draw_large(seed + 10 * hosts.WORLD.size))
     assert outcome.verdict == "right", outcome.details
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.direct
 def test_a_seeded_sample_of_all_options(seed):
     outcome = judge(random_problems.draw(seed + 100 * hosts.WORLD.size))
     assert outcome.verdict != "wrong", outcome.details
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.direct
 def test_a_seeded_sample_with_each_kernel(seed):
     outcome = judge(random_problems.draw_dense(seed + 100 * hosts.WORLD.size))
     assert outcome.verdict != "wrong", outcome.details

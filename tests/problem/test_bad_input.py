@@ -94,6 +94,7 @@ def test_a_mismatch_names_both_sides():
 
 @both_fields
 @storages
+@pytest.mark.direct
 def test_slight_asymmetry_is_repaired_with_a_warning(real, store, recwarn):
     A, B = matrices.banded(400, real=real, mass=1)
     problem = Problem.from_blocks(store(spoiled(A, 2e-6, (399, 2))), store(B))
@@ -105,6 +106,7 @@ def test_slight_asymmetry_is_repaired_with_a_warning(real, store, recwarn):
 @storages
 @pytest.mark.parametrize("triangle", [np.tril, np.triu])
 @pytest.mark.filterwarnings("ignore::bsempi.StructureWarning")
+@pytest.mark.direct
 def test_one_triangle_is_refused_unless_it_is_to_be_mirrored(real, store, triangle):
     A, B = matrices.dominant(40, real=real)
     M = matrices.real_form(A, B)
@@ -155,6 +157,7 @@ def test_a_real_build_refuses_complex_input_and_names_the_fix():
 @pytest.mark.mpi
 @hosts.both_fields
 @pytest.mark.parametrize("empty", [np.s_[20:], np.s_[:20], np.s_[:, 20:]], ids=["lower", "upper", "right"])
+@pytest.mark.direct
 def test_a_half_filled_hamiltonian_is_completed_and_not_halved(real, empty):
     A, B = matrices.dominant(20, real=real)
     H = matrices.hamiltonian(A, B)

@@ -50,6 +50,7 @@ def made(Omega, form):
 
 @hosts.both_fields
 @pytest.mark.parametrize("form", ["dense", "sparse", "aij", "block-shell", "no copy", "callback"])
+@pytest.mark.iterates
 def test_each_form(real, form):
     problem = made(Omega := general(90, real), form)
     reference.check_general(Omega, result := bsempi.solve(problem, 4))
@@ -65,13 +66,24 @@ def test_each_form(real, form):
 @pytest.mark.case_sweep
 @hosts.both_fields
 @pytest.mark.parametrize("method", ["default", "adaptive", "gd", "lanczos"])
-@pytest.mark.parametrize("case", ["both momenta alike", "nearly alike", "the other far lower"])
+@pytest.mark.parametrize("case", ["both momenta alike", "nearly alike", "the other lower"])
+@pytest.mark.iterates
 def test_the_states_of_the_other_momentum_are_left_out(real, method, case):
-    Omega = general(150, real, 0.5) if "lower" in case else matrices.omega(*matrices.dominant(150, real=real))
+    Omega = general(150, real, 0.8) if "lower" in case else matrices.omega(*matrices.dominant(150, real=real))
     Omega[150:, 150:] *= 1 + 1e-12 * (case == "nearly alike")
     reference.check_general(Omega, bsempi.solve(made(Omega, "dense"), 5, method=method))
 
 
+@pytest.mark.case_sweep
+@pytest.mark.direct
+@hosts.both_fields
+@pytest.mark.parametrize("method", ["default", "adaptive", "gd", "lanczos"])
+def test_so_many_states_of_the_other_momentum_lie_below_that_the_dense_method_may_take_over(real, method):
+    Omega = general(150, real, 0.5)
+    reference.check_general(Omega, bsempi.solve(made(Omega, "dense"), 5, method=method))
+
+
+@pytest.mark.direct
 def test_magnons_are_refused_without_the_option_which_the_message_names():
     Omega, energies = magnons(np.array([0.7, 2.0]))
     for matrix in (signed(Omega), hosts.mat(signed(Omega), "shell")):
@@ -90,6 +102,7 @@ def test_magnons_are_refused_without_the_option_which_the_message_names():
             call()
 
 
+@pytest.mark.iterates
 def test_goldstone_modes_and_interior_states():
     Omega, energies = magnons(np.linspace(-np.pi, np.pi, 200, endpoint=False), anisotropy=0)
     for above in (1e-5, 1.5):

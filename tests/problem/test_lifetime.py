@@ -14,6 +14,7 @@ A, B = matrices.dominant(60, real=True)
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("storage", ["dense", "sparse", "shell"])
+@pytest.mark.direct
 def test_closing_frees_the_objects_and_leaves_the_numbers(storage):
     with hosts.problem(A, B, storage) as problem:
         omega, result = problem.omega, bsempi.solve(problem, 3)
@@ -46,6 +47,7 @@ def test_closing_leaves_the_hosts_objects_and_lets_go_of_them():
 
 
 @pytest.mark.mpi
+@pytest.mark.direct
 def test_an_exception_on_one_rank_leaves_the_block_without_waiting_for_the_others():
     problem = bsempi.Problem.from_blocks(A, B)
     if hosts.WORLD.rank == 0:

@@ -25,6 +25,7 @@ def by_rank(counts):
 @layouts
 @pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense", "shell", "block-shell"])
 @pytest.mark.parametrize("copy", [True, False])
+@pytest.mark.iterates
 def test_blocks_of_any_type_and_layout(real, layout, kind, copy):
     A, B = matrices.banded(N, real=real, mass=1)
     mats = mat(A, kind, layout(N)), mat(B, kind, layout(N))
@@ -45,6 +46,7 @@ def test_blocks_of_any_type_and_layout(real, layout, kind, copy):
     "convert", [np.asarray, np.asfortranarray, sparse.csr_matrix, sparse.coo_array, np.ndarray.tolist, mat]
 )
 @pytest.mark.parametrize("copy", [True, False])
+@pytest.mark.iterates
 def test_arrays_and_mixed_kinds(real, convert, copy):
     A, B = matrices.banded(N, real=real, mass=1)
     given = A.copy(order="F"), convert(B)
@@ -56,6 +58,7 @@ def test_arrays_and_mixed_kinds(real, convert, copy):
 @layouts
 @pytest.mark.parametrize("kind", ["aij", "sbaij", "dense", "shell", "numpy"])
 @pytest.mark.parametrize("ordering", ["stacked", "by-rank"])
+@pytest.mark.iterates
 def test_matrices_of_order_2n(real, layout, kind, ordering):
     if kind == "numpy" and ordering == "by-rank":
         pytest.skip("an array has no ranks")
@@ -78,6 +81,7 @@ def test_matrices_of_order_2n(real, layout, kind, ordering):
 @layouts
 @pytest.mark.parametrize("kind", ["aij", "dense", "shell"])
 @pytest.mark.parametrize("maker", ["nest", "slepc"])
+@pytest.mark.iterates
 def test_nests_keep_their_order(real, layout, kind, maker):
     A, B = matrices.banded(N, real=real, mass=1)
     a, b, c, d = (mat(block, kind, layout(N)) for block in (A, B, -B.conj(), -A.conj()))
@@ -98,6 +102,7 @@ def test_nests_keep_their_order(real, layout, kind, maker):
 
 
 @both_fields
+@pytest.mark.iterates
 def test_a_block_product_is_used_where_there_is_one(real):
     A, B = (mat(block, "block-shell") for block in matrices.dominant(N, real=real))
     result = bsempi.solve(Problem.from_blocks(A, B), 3)
@@ -107,6 +112,7 @@ def test_a_block_product_is_used_where_there_is_one(real):
 
 @both_fields
 @layouts
+@pytest.mark.iterates
 def test_sum_and_difference(real, layout):
     A, B = matrices.dominant(N, real=real)
     rows = hosts.own(layout(N))
@@ -132,6 +138,7 @@ def test_a_shell_without_a_diagonal_is_nearly_as_fast_as_with(real):
 
 
 @both_fields
+@pytest.mark.direct
 def test_left_vectors_and_partners(real):
     A, B = matrices.dominant(N, real=real, coupling=0.9)
     H, result = matrices.hamiltonian(A, B), bsempi.solve(Problem.from_omega(matrices.omega(A, B)), 3)
@@ -159,6 +166,7 @@ def test_our_operator_is_a_petsc_shell_with_block_products(real, storage):
 @pytest.mark.parametrize("kind", ["numpy", "scipy", "aij", "dense", "shell"])
 @pytest.mark.parametrize("ordering", ["xxpp", "xpxp"])
 @pytest.mark.parametrize("coupled", [True, False])
+@pytest.mark.iterates
 def test_williamson_on_any_build(layout, kind, ordering, coupled):
     A, B = matrices.banded(N, real=not coupled, mass=1)
     M, order = matrices.real_form(A, B), np.arange(2 * N).reshape(2, N).ravel(order="F" if ordering == "xpxp" else "C")

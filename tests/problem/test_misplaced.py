@@ -24,6 +24,7 @@ def reordered(matrix, order):
 @hosts.both_fields
 @storages
 @pytest.mark.parametrize("size", [3e-3, 3e-2])
+@pytest.mark.direct
 def test_repair_averages_noise_and_nothing_larger(real, store, size):
     A, B = matrices.dominant(N, real=real)
     noise = np.zeros((N, N))
@@ -58,6 +59,7 @@ def test_h_given_as_a(real, store, coupling):
         Problem.from_blocks(store(matrices.hamiltonian(A, coupling * B)), repair=True)
 
 
+@pytest.mark.direct
 def test_a_hermitian_matrix_with_a_mirrored_diagonal_is_solved_with_a_warning():
     A = matrices.hamiltonian(matrices.dominant(N, real=True)[0], np.zeros((N, N)))
     problem = Problem.from_blocks(A)
@@ -101,6 +103,7 @@ def test_a_negative_diagonal_entry_of_a_is_still_physics():
         bsempi.solve(Problem.from_hamiltonian(matrices.hamiltonian(A, B)), 2)
 
 
+@pytest.mark.direct
 def test_a_job_names_the_b_that_it_leaves_out(shared_path):
     A, B = matrices.dominant(N, real=True)
     if hosts.WORLD.rank == 0:
@@ -119,6 +122,7 @@ def test_williamson_has_no_tamm_dancoff_form():
 
 @needs_data
 @hosts.needs_complex
+@pytest.mark.direct
 def test_gpaws_matrices():
     for name, message in (("H_sorted", "general=True"), ("H_kept", "interleaved")):
         with pytest.raises(InputError, match=message):

@@ -24,6 +24,7 @@ def own(matrix):
 @kinds
 @pytest.mark.parametrize("storage", [np.array, np.asfortranarray, sparse.csr_matrix, sparse.coo_array])
 @pytest.mark.parametrize("coupled", [True, False])
+@pytest.mark.direct
 def test_local_rows(real, storage, coupled):
     A, B = matrices.dominant(60, real=real)
     problem = Problem.from_local_rows(storage(own(A)), storage(own(B)) if coupled else None, comm=WORLD)
@@ -62,6 +63,7 @@ def test_the_constructor_points_to_from_blocks():
             Problem(*matrices_given)
 
 
+@pytest.mark.direct
 def test_a_saved_result_and_its_table(shared_path):
     A, B = matrices.dominant(60, real=True)
     result = bsempi.solve(Problem.from_blocks(A, B), 50)

@@ -19,6 +19,7 @@ def solved(real, storage, nev=5, **options):
 @both_fields
 @storages
 @pytest.mark.parametrize("nev", [4, 5], ids=["whole levels", "a level cut"])
+@pytest.mark.direct
 def test_a_right_result_passes(real, storage, nev):
     *_, problem, result = solved(real, storage, nev)
     found = bsempi.verify(problem, result)
@@ -30,6 +31,7 @@ def test_a_right_result_passes(real, storage, nev):
 @both_fields
 @storages
 @pytest.mark.parametrize("missing", [0, 3])
+@pytest.mark.direct
 def test_a_missing_root_fails(real, storage, missing):
     *_, problem, result = solved(real, storage)
     found = bsempi.verify(
@@ -41,6 +43,7 @@ def test_a_missing_root_fails(real, storage, missing):
 
 
 @storages
+@pytest.mark.direct
 def test_wrong_values_and_repeated_vectors_fail(storage):
     *_, problem, result = solved(True, storage)
     values, (X, Y) = result.eigenvalues, result.gather()
@@ -50,6 +53,7 @@ def test_wrong_values_and_repeated_vectors_fail(storage):
 
 
 @storages
+@pytest.mark.direct
 def test_error_bounds_hold_and_are_not_far_off(storage):
     A, B, problem, result = solved(True, storage)
     values = result.eigenvalues * (1 + 1e-7)
@@ -72,6 +76,7 @@ def test_williamson_and_a_large_sparse_matrix(ordering):
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore::bsempi.InstabilityWarning")
 @pytest.mark.parametrize("storage", ["dense", "callback"])
+@pytest.mark.direct
 def test_states_above_a_negative_root_pass(storage):
     A = np.diag(np.linspace(1, 3, 200)) - 0.012
     problem, values = hosts.problem(A, 0 * A, storage), np.linalg.eigvalsh(A)
@@ -94,6 +99,7 @@ def test_a_further_copy_of_the_top_level_is_not_missing(storage):
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore::bsempi.StructureWarning")
+@pytest.mark.direct
 def test_a_result_of_a_repaired_matrix_passes():
     triangle = np.tril(matrices.real_form(*matrices.dominant(40, real=True)))
     assert bsempi.verify(triangle, bsempi.williamson(triangle, 3, repair=True))

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.mpi
 @pytest.mark.case_sweep
 @both_fields
 @all_methods
+@pytest.mark.iterates
 def test_deflation_gives_the_next_pairs(real, method):
     A, B = matrices.with_spectrum(np.concatenate([[1, 2, 3, 3, 3], np.linspace(4, 20, 110)]), real=real)
     problem = Problem.from_blocks(A, B)
@@ -92,6 +93,7 @@ def test_williamson_takes_preconditioners_of_m():
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "shell"])
+@pytest.mark.direct
 def test_options_come_from_petscs_database(petsc_options, capfd, storage):
     petsc_options(
         bse_nev=4, bse_tol=1e-9, bse_method="omega-ihl", bse_monitor=None, bse_view=None, bse_pc_type="jacobi"
@@ -112,6 +114,7 @@ def test_a_bad_database_option_is_named(petsc_options):
         bsempi.solve(Problem.from_blocks(np.eye(3)))
 
 
+@pytest.mark.direct
 def test_each_ending_has_its_reason():
     A, B = matrices.dominant(80, real=True)
     problem = Problem.from_blocks(A, B)
@@ -140,6 +143,7 @@ def test_a_bad_option_for_slepc_is_refused(petsc_options, name, value):
         bsempi.solve(bsempi.Problem.from_blocks(*matrices.dominant(90, real=True)), 3, method="slepc")
 
 
+@pytest.mark.direct
 def test_options_for_slepc_with_another_method_are_reported(petsc_options, recwarn):
     petsc_options(bse_eps_ncv=30)
     bsempi.solve(bsempi.Problem.from_blocks(*matrices.dominant(90, real=True)), 3)

@@ -17,6 +17,7 @@ pytestmark = [pytest.mark.mpi, needs_data, pytest.mark.skipif(hosts.WORLD.size >
 
 @pytest.mark.filterwarnings("ignore::bsempi.StructureWarning")
 @pytest.mark.parametrize(("name", "nev"), [pytest.param("bsepack_n32", 3, marks=needs_complex), ("bsepack_n128", 12)])
+@pytest.mark.direct
 def test_bsepack_files(name, nev):
     path = DATA / "bse" / f"{name}.txt"
     result = bsempi.solve(Source(ProblemSection(bsepack=str(path))).load(Communicator()).problem, nev)

@@ -74,8 +74,9 @@ def test_rough_deflated_vectors_do_not_limit_the_next_pairs():
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "callback"])
+@pytest.mark.iterates
 def test_pages_above_an_energy_lose_no_state(storage):
-    system = families.magnet(12, 2, 0.2)
+    system = families.magnet(16, 2, 0.2)
     problem, above, pages = problem_of(system, storage), 2.0, []
     for _ in range(4):
         pages.append(bsempi.solve(problem, 5, above=above, deflate=list(pages) or None))
@@ -123,6 +124,7 @@ def test_a_time_reversed_copy_of_a_deflated_state_hides_no_lower_root():
 
 @pytest.mark.parametrize("storage", ["dense", "callback"])
 @pytest.mark.parametrize("tol", [1e-6, None])
+@pytest.mark.iterates
 def test_a_start_just_above_the_lowest_root_of_a_cluster(storage, tol):
     values = np.concatenate([1 + 1e-8 * np.array([0, 2, 5, 6, 7, 8, 9]), np.linspace(1.3, 3, 143)])
     Q = linalg.expm(0.02 * (np.triu(G := np.random.default_rng(0).standard_normal((150, 150))) - np.triu(G).T))
@@ -133,6 +135,7 @@ def test_a_start_just_above_the_lowest_root_of_a_cluster(storage, tol):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl"])
+@pytest.mark.iterates
 def test_a_level_with_the_opposite_coupling_keeps_all_its_copies(method):
     """Its Y has the other sign than that of the next level, with which the rest of the block can be filled."""
     system = families.magnet(5, 3, 0.3)
@@ -147,6 +150,7 @@ def test_small_coupling_needs_no_search():
     assert "search_iterations" not in bsempi.solve(hosts.problem(A, B, "dense"), 5, method="adaptive").counts
 
 
+@pytest.mark.direct
 def test_verify_finds_a_root_under_a_high_diagonal_and_many_known_states():
     """The judge also gives `verify` the result without its lowest pair, which lies in a sector with a high diagonal."""
     case = Case(
@@ -169,12 +173,14 @@ def test_verify_finishes_its_search_on_an_ill_conditioned_shell():
 
 
 @pytest.mark.skipif(hosts.WORLD.size > 1, reason="it takes a thousand iterations")
+@pytest.mark.direct
 def test_an_unfinished_search_takes_no_zero_mode_for_a_missing_root():
     options = {"general": True, "criterion": "relative", "seed": 2, "max_iterations": 201}
     outcome = judge(Case("zero modes", 107, 62, True, 0.0, 1.0, "no copy", "default", 4063, 1e-5, options))
     assert outcome.verdict == "right", outcome.details
 
 
+@pytest.mark.iterates
 def test_small_residuals_that_no_search_has_vouched_for_are_not_called_converged(monkeypatch):
     monkeypatch.setattr("bsempi._solver.call.find", lambda *arguments: replace(find(*arguments), complete=False))
     with pytest.raises(bsempi.NotConvergedError, match=r"^stagnated .* not yet certain that no root is missing"):

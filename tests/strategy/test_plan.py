@@ -30,6 +30,7 @@ def options_for(name, values):
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", REQUESTS)
 @pytest.mark.parametrize("kind", ["dense", "aij", "block-shell"])
+@pytest.mark.direct
 def test_without_a_copy_nothing_is_gathered(kind, name):
     A, B = matrices.dominant(240, real=True)
     values = reference.eigenvalues(A, B)
@@ -82,19 +83,32 @@ def test_factors_are_freed_when_the_solve_ends(options, monkeypatch):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["lowest", "windows", "all", "above", "interior", "range"])
+@pytest.mark.iterates
+@pytest.mark.parametrize("name", ["lowest", "windows", "above", "interior", "range"])
 @pytest.mark.parametrize("storage", ["dense", "callback"])
-def test_the_monitor_can_stop_every_route(storage, name):
-    A, B = matrices.dominant(240, real=True)
+def test_the_monitor_can_stop_every_iterative_route(storage, name):
+    A, B = matrices.dominant(400, real=True)
     options, seen = options_for(name, reference.eigenvalues(A, B)), []
     problem = hosts.problem(A, B, storage)
-    whole = bsempi.solve(problem, monitor=seen.append, **options)
-    assert seen
+    whole = bsempi.solve(problem, monitor=seen.append, tol=1e-8, **options)
+    assert len(seen) > whole.iterations > 3
+    assert ("shift-invert" in whole.method) == ((storage, name) == ("dense", "interior"))
     stopped = bsempi.solve(problem, monitor=lambda record: True, raise_unconverged=False, **options)
-    assert stopped.iterations == 0
-    assert stopped.reason is bsempi.Reason.STOPPED or whole.iterations == 0
+    assert (stopped.iterations, stopped.reason, stopped.converged) == (0, bsempi.Reason.STOPPED, False)
 
 
+@pytest.mark.mpi
+@pytest.mark.direct
+@pytest.mark.parametrize("storage", ["dense", "callback"])
+def test_the_monitor_sees_the_answer_of_the_direct_route(storage):
+    A, B = matrices.dominant(240, real=True)
+    seen = []
+    result = bsempi.solve(hosts.problem(A, B, storage), 240, monitor=seen.append)
+    assert ("dense" in result.method, len(seen)) == (True, 1)
+    np.testing.assert_allclose(seen[0].eigenvalues, reference.eigenvalues(A, B), rtol=1e-11)
+
+
+@pytest.mark.direct
 def test_the_view_shows_the_plan_before_the_run(capsys):
     A, B = matrices.dominant(100, real=True)
     PETSc.Options().setValue("plan_view", None)

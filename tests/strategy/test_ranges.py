@@ -1,6 +1,7 @@
 """`up_to`, and the states that are hard to reach by iterating: wide levels, flat bands and the top of a band."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import bsempi
 from bsempi._jobs.verification import verify_stored
 from bsempi._parallel.communicator import Communicator
-from tests.support import families, hosts, jobs, matrices, reference
+from tests.support import families, hosts, jobs, matrices, reference, routes
 from tests.support.judge import problem_of
 
 pytestmark = pytest.mark.mpi
@@ -25,8 +26,15 @@ def assert_eigenpairs(system, result, expected):
 
 @storages
 @pytest.mark.parametrize(("anisotropy", "above", "up_to"), [(0.2, None, 2.5), (0.2, 1.5, 2.5), (0.0, 1e-4, 1.5)])
+@pytest.mark.iterates
 def test_every_state_in_a_range(storage, anisotropy, above, up_to):
     system = families.magnet(14, 2, anisotropy)
+    if above and storage in ("callback", "no copy"):  # a shell finds the states below too, which would fill the space
+        system = families.System(
+            *matrices.direct_sum((system.A, system.B), (np.diag(np.linspace(5, 9, 300)), np.zeros((300, 300)))),
+            known=np.append(system.values, np.linspace(5, 9, 300)),
+            zero_modes=system.zero_modes,
+        )
     problem = problem_of(system, storage)
     result = bsempi.solve(problem, above=above, up_to=up_to)
     assert_eigenpairs(system, result, system.values[(system.values > (above or 0)) & (system.values <= up_to)])
@@ -36,6 +44,7 @@ def test_every_state_in_a_range(storage, anisotropy, above, up_to):
 
 
 @storages
+@pytest.mark.iterates
 def test_a_range_may_be_empty(storage):
     system = families.magnet(10, 2, 0.5)
     problem = problem_of(system, storage)
@@ -44,6 +53,7 @@ def test_a_range_may_be_empty(storage):
     assert bsempi.verify(problem, result)
 
 
+@pytest.mark.iterates
 def test_a_range_of_symplectic_eigenvalues():
     np.testing.assert_allclose(
         bsempi.williamson(bsempi.models.gauss(60), above=2.5, up_to=6.5).eigenvalues, [3, 4, 5, 6]
@@ -78,6 +88,7 @@ def test_a_job_for_a_range_stops_resumes_and_is_verified(shared_path, states):
 
 
 @pytest.mark.parametrize("length", [16, pytest.param(32, marks=pytest.mark.sweep)])
+@pytest.mark.iterates("shift-invert")
 def test_an_interior_level_with_many_copies(length):
     system = families.magnet(length, 2, 0.0)
     above = 3.752882358934263
@@ -87,19 +98,35 @@ def test_an_interior_level_with_many_copies(length):
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
-def test_states_above_a_flat_band_of_zero_modes(storage):
+@pytest.mark.direct
+def test_an_iteration_hands_a_flat_band_of_zero_modes_to_the_dense_method_soon(storage):
     system = families.kagome(6, 0.0)
-    result = bsempi.solve(problem_of(system, storage), 4, above=1e-4)
+    with routes.as_if_large():
+        result = bsempi.solve(problem_of(system, storage), 4, above=1e-4)
     assert_eigenpairs(system, result, system.values[38:42])
-    assert (result.below, result.counts["operator_vectors"] < 100) == (system.zero_modes, True)
+    assert re.fullmatch(r"(adaptive|lanczos).*, then dense.*", result.method)
+    assert (result.below, result.counts["operator_vectors"] < 3 * system.n) == (system.zero_modes, True)
 
 
+@pytest.mark.iterates("shift-invert")
 def test_the_top_of_a_general_band():
     A, B = matrices.banded(150, real=True)
     system = families.System(A, B, A + np.diag(np.linspace(0, 1, 150)))
     result = bsempi.solve(problem_of(system, "sparse"), 3, above=system.values[-4] + 1e-6)
     assert_eigenpairs(system, result, system.values[-3:])
-    assert result.counts["operator_vectors"] < 100
+    assert result.counts["operator_vectors"] < 400
+
+
+@pytest.mark.direct
+@pytest.mark.parametrize("storage", ["dense", "sparse"])
+def test_at_this_size_the_plan_takes_both_to_the_dense_method_at_once(storage):
+    A, B = matrices.banded(150, real=True)
+    flat, band = families.kagome(6, 0.0), families.System(A, B, A + np.diag(np.linspace(0, 1, 150)))
+    for system, above, wanted in ((flat, 1e-4, slice(38, 42)), (band, band.values[-4] + 1e-6, slice(-3, None))):
+        result = bsempi.solve(problem_of(system, storage), len(system.values[wanted]), above=above)
+        assert_eigenpairs(system, result, system.values[wanted])
+        assert (result.method.startswith("dense"), result.counts["operator_vectors"] < 100) == (True, True)
+        assert system is band or result.below == system.zero_modes
 
 
 @pytest.mark.parametrize("preconditioner", ["multigrid", "factor"])

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("asked", [{"monitor": lambda record: None}, {"max_iterations": 150}, {"block_size": 6}, {}])
+@pytest.mark.direct
 def test_the_default_is_direct_unless_something_asks_for_iterations(asked):
     A, B = matrices.dominant(80, real=True)
     result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 2, **asked)
@@ -17,6 +18,7 @@ def test_the_default_is_direct_unless_something_asks_for_iterations(asked):
     assert (result.method == "dense") == (not asked)
 
 
+@pytest.mark.direct
 def test_a_start_does_not_keep_a_small_problem_from_the_direct_method():
     problem = bsempi.Problem.from_blocks(*matrices.dominant(80, real=True))
     assert bsempi.solve(problem, 2, initial=bsempi.solve(problem, 2)).method == "dense"
