@@ -15,7 +15,7 @@ from .._kernels.stacks import Array
 from .._parallel.layout import Layout
 from .rows import Rows
 
-_TILE = 128
+_TILE = 256
 
 
 class Entry(NamedTuple):
@@ -107,17 +107,20 @@ class Distributed:
     def symmetrize(self, triangle: int) -> None:
         """Mirrors the lower (1) or upper (−1) triangle, or takes the mean of both (0). Dense rows change in place."""
         for tile, mirror, row, column in self._tiles(both_triangles=True):
-            mirror = mirror.conj() if self.hermitian else mirror
             if sparse.issparse(tile):
-                pieces = []
+                mirror, pieces = mirror.conj() if self.hermitian else mirror, []
                 for sign, piece in ((triangle, tile.tocoo(copy=True)), (-triangle, mirror.tocoo(copy=True))):
                     piece.data *= (1 + sign * np.sign(self.label(row + piece.row) - self.label(piece.col))) / 2
                     pieces.append(piece)
                 self.local = (pieces[0] + pieces[1]).tocsr()
             else:
                 i, j = self.label(row + np.arange(tile.shape[0])), self.label(column + np.arange(tile.shape[1]))
-                weight = (1 + triangle * np.sign(i[:, None] - j)) / 2
-                tile[:] = weight * tile + (1 - weight) * mirror
+                side = 1 if i.min() > j.max() else -1 if i.max() < j.min() else np.sign(i[:, None] - j)
+                weight = (1 + triangle * side) / 2
+                if np.ndim(weight) or weight == 0.5:
+                    tile[:] = weight * tile + (1 - weight) * (mirror.conj() if self.hermitian else mirror)
+                elif weight == 0:
+                    tile[:] = mirror.conj() if self.hermitian else mirror
 
     def complete(self, source: Rows) -> None:
         """Makes the matrix of dense rows that were read `as_stored`, which may be a transpose or a triangle."""

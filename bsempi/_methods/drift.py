@@ -34,10 +34,11 @@ class Drift:
         if self._gram is not None:
             self._gram = stacks.congruence(self._gram, coefficients)
 
-    def renew(self, pairs: int) -> None:
-        """So many leading pairs have got exact products."""
+    def renew(self, pairs: Array) -> None:
+        """These pairs have got exact products."""
         if self._gram is not None:
-            self._gram[:, : pairs * self._form.width] = self._gram[:, :, : pairs * self._form.width] = 0
+            columns = stacks.columns_of(pairs, self._form)
+            self._gram[:, columns] = self._gram[:, :, columns] = 0
 
     def of(self, pairs: int, coefficients: Stack | None = None) -> Array:
         """The error of each leading pair of the basis, or of these combinations of it."""

@@ -50,6 +50,11 @@ class SoftLocking:
         unfinished = waiting | (wanted.normalized > self._tolerance.goals(wanted))
         return bool(waiting.any() and (waiting.sum() >= _WAITING_SHARE * unfinished.sum() or self._curve.struggling()))
 
+    def drifted(self, residuals: Residuals, drift: Array) -> Array:
+        """The pairs that a renewal gives exact products: the wanted ones that need them, and the moving spare ones."""
+        harmful = drift > _HARMLESS * self._tolerance.goals(residuals.first(len(drift)))
+        return np.concatenate([np.flatnonzero(harmful), np.arange(len(drift), self.moving)])
+
     def _distances(self, theta: Array) -> Array:
         """From the range of the wanted values."""
         wanted = theta[: self._tolerance.nev]

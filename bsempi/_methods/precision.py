@@ -18,9 +18,10 @@ from .tolerance import Tolerance
 # The rounding must stay below these shares of a Ritz pair's curvature θ/‖z‖², and of the spread of the block's values.
 _OF_CURVATURE, _OF_SPREAD = 1e-2, 0.3
 OF_DIAGONAL = 1e-3  # the same for the start, by the lowest diagonal entry, which may hide a soft mode
-_SURPRISE = 30  # times the expected residual, which shows that the rounding is not what it was said to be
-_LEAST_GAIN = 10  # from one renewal to the next; with less, the exact products cost more than the rough ones save
-_SETTLING = 3  # iterations after a renewal, in which the residuals may lie above the carried ones before it
+_SURPRISE = 3  # times the expected residual, which shows that the rounding is not what it was said to be
+_MOST_RENEWALS = 6  # with one product; by then the exact ones cost more than the rough ones save
+# A stall is checked by exact products so many iterations after the last renewal, and then blamed on the rough ones.
+_CHECKED_AFTER, _BLAMED_AFTER = 3, 8
 FINER = 0.1  # of a rounding that did not serve
 
 
@@ -31,14 +32,14 @@ class Precision:
         self._exact, self._tolerance, self._curve, self._pairs = pencil.omega, tolerance, curve, pairs
         rough = rough and pencil.omega.storage.is_dense
         self.omega = pencil.omega.within(OF_DIAGONAL * pencil.diagonal.lowest(1)[0][0], pairs) if rough else self._exact
-        self._renewed_at, self._renewed_residual = 0, np.inf
+        self._renewed_at, self._renewals, self._checked = 0, 0, False
 
     def move_up(self, error: float = np.inf) -> None:
         """To a finer product, whose rounding is also at most this error."""
         if self.omega.rounding:
             self.omega = self._exact.within(min(error, FINER * self.omega.rounding), self._pairs)
             self._exact.comm.profile.counts["finer_products"] += 1
-            self._renewed_at, self._renewed_residual = len(self._curve.excess), np.inf
+            self._renewed_at, self._renewals, self._checked = len(self._curve.excess), 0, False
 
     def review(self, residuals: Residuals) -> None:
         """Moves up where the rounding would blur the Ritz values, or may be what holds the residuals back."""
@@ -46,15 +47,22 @@ class Precision:
         allowed = _OF_CURVATURE * float((theta / lengths).min())
         if len(theta) > self._tolerance.nev:
             allowed = min(allowed, _OF_SPREAD * float(np.ptp(theta)))
-        settled = len(self._curve.excess) > self._renewed_at + _SETTLING
-        if self.omega.rounding > allowed or (self.omega.rounding and settled and self._curve.struggling()):
+        if self.omega.rounding > allowed or self._stalled_after(_BLAMED_AFTER):
             self.move_up(allowed)
 
+    def _stalled_after(self, iterations: int) -> bool:
+        late = len(self._curve.excess) > self._renewed_at + iterations
+        return self.omega.rounding > 0 and late and self._curve.struggling()
+
+    def check_due(self) -> bool:
+        """Whether all wanted vectors should get exact products, to see if the rough ones cause a stall. True only once."""
+        due = not self._checked and self._stalled_after(_CHECKED_AFTER)
+        self._checked |= due
+        return due
+
     def renewed(self, expected: Residuals, found: Residuals) -> None:
-        """Moves up if exact products show residuals that the rounding does not explain, or that have hardly fallen."""
-        foreseen, residual = (float(given.normalized[: self._tolerance.nev].max()) for given in (expected, found))
-        near_the_end = self._tolerance.met(found, _LEAST_GAIN)
-        limit = min(_SURPRISE * foreseen, np.inf if near_the_end else self._renewed_residual / _LEAST_GAIN)
-        self._renewed_at, self._renewed_residual = len(self._curve.excess), residual
-        if not residual < limit:
+        """Moves up if exact products show residuals that the rounding does not explain, or are needed too often."""
+        foreseen, residual = (given.normalized[: self._tolerance.nev].max() for given in (expected, found))
+        self._renewed_at, self._renewals = len(self._curve.excess), self._renewals + 1
+        if self._renewals >= _MOST_RENEWALS or not residual < _SURPRISE * foreseen:
             self.move_up()

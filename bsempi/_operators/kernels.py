@@ -16,7 +16,7 @@ from .._kernels.stacks import Array
 from .._parallel.machine import blas_threads
 
 _SINGLE_ROUNDING = 5e-7  # as `packed.ROUNDING`; most of it comes from the sums
-_LEAST_ENTRIES = 2**21  # real numbers; a smaller matrix is multiplied as fast exactly
+_PACKED_FROM, _SINGLE_FROM = 2**18, 2**21  # real numbers; a smaller matrix is multiplied as fast exactly
 _REPAYS_CONVERSION = 12  # real columns; a narrower product takes less time than converting the matrix for it
 _SHARE_OF_FREE = 0.8  # of a rank's free memory, for a copy and the vectors; the rest is a margin for the host
 _VECTORS_PER_PAIR = 20  # that a solve may still allocate, for each pair of its block
@@ -56,6 +56,7 @@ class Kernel(NamedTuple):
     suits: Callable[[Held, int], bool]
     """Whether it applies, and pays, for so many real columns."""
     prepare: Callable[[Piece], Product]
+    least_entries: int = 0
     copy_bytes: float = 0.0
     """For each real number. A copy leaves out the diagonal, which would otherwise set the size of the rounding."""
     scales: bool = True
@@ -97,6 +98,7 @@ KERNELS = (
         packed.ROUNDING,
         lambda held, columns: held.compiled,
         _packed,
+        _PACKED_FROM,
         copy_bytes=packed.BYTES,
     ),
     Kernel(
@@ -104,6 +106,7 @@ KERNELS = (
         _SINGLE_ROUNDING,
         lambda held, columns: held.in_single and not held.awkward,
         _resident,
+        _SINGLE_FROM,
         scales=False,
     ),
     Kernel(
@@ -111,6 +114,7 @@ KERNELS = (
         _SINGLE_ROUNDING,
         lambda held, columns: not held.in_single,
         _single_copy,
+        _SINGLE_FROM,
         copy_bytes=4,
     ),
     Kernel(
@@ -118,6 +122,7 @@ KERNELS = (
         _SINGLE_ROUNDING,
         lambda held, columns: columns >= _REPAYS_CONVERSION,
         _converting(np.float32),
+        _SINGLE_FROM,
     ),
     Kernel(
         "in double precision",
@@ -138,8 +143,7 @@ KERNELS = (
 
 def suitable(held: Held, columns: int) -> Iterator[Kernel]:
     """From the cheapest on. The last is always exact."""
-    large = held.entries >= _LEAST_ENTRIES
-    return (kernel for kernel in KERNELS if (large or not kernel.rounding) and kernel.suits(held, columns))
+    return (kernel for kernel in KERNELS if held.entries >= kernel.least_entries and kernel.suits(held, columns))
 
 
 def copy_fits(copy_bytes: float, block_bytes: float, free_bytes: float) -> bool:

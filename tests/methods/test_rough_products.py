@@ -91,11 +91,12 @@ def tight_cluster():
 @every_kernel
 @both_methods
 @pytest.mark.parametrize("hard", [soft_mode, huge_entry, tight_cluster])
+@pytest.mark.iterates
 def test_where_they_do_not_help_the_solver_moves_up(kernel, method, hard, monkeypatch):
     A, B = hard()
     result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 4, method=method, tol=1e-13)
     reference.check(A, B, result, tol=1e-13, rtol=1e-7)
-    monkeypatch.setattr(table, "_LEAST_ENTRIES", np.inf)
+    monkeypatch.setattr(table, "KERNELS", [kernel for kernel in table.KERNELS if not kernel.rounding])
     exact = bsempi.solve(bsempi.Problem.from_blocks(A, B), 4, method=method, tol=1e-13)
     assert "single_precision_flops" not in exact.counts
     assert result.iterations <= 1.3 * exact.iterations + 6

@@ -7,6 +7,7 @@ from unittest.mock import patch
 import pytest
 
 from bsempi._kernels import native
+from bsempi._operators import kernels
 
 NAMES = ("blas", *native.available())
 needs_compiled = pytest.mark.skipif(not native.available(), reason="the compiled kernel is not built, or needs AVX2")
@@ -15,7 +16,8 @@ every_kernel = pytest.mark.parametrize("kernel", NAMES, indirect=True)
 
 @contextmanager
 def at_any_size(name):
-    with patch.dict(os.environ, BSEMPI_KERNEL=name), patch("bsempi._operators.kernels._LEAST_ENTRIES", 0):
+    table = [kernel._replace(least_entries=0) for kernel in kernels.KERNELS]
+    with patch.dict(os.environ, BSEMPI_KERNEL=name), patch.object(kernels, "KERNELS", table):
         yield name
 
 

@@ -110,7 +110,7 @@ class Davidson:
                 return confirmed
             if not drift.any():
                 return self.basis.residuals()
-        elif not self.locking.renewal_due(carried, drift):
+        elif not (self.precision.check_due() or self.locking.renewal_due(carried, drift)):
             self.precision.review(carried)
             return carried if self.precision.omega is omega else self.renewed(len(self.basis.V))
         self.precision.renewed(expected, fresh := self.renewed(self.locking.moving))

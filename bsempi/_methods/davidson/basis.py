@@ -172,7 +172,7 @@ class Basis:
     def refresh(self) -> None:
         """Exact products for all of V."""
         self._omega.apply(self.span, self.OV[: self.size])
-        self._drift.renew(self.size)
+        self._drift.renew(np.arange(self.size))
         self._measure(0)
 
     def keep_only(self, pairs: Array) -> None:
@@ -195,7 +195,7 @@ class Basis:
         # Shift and invert cancels much, and no other method could take over after a drift.
         if renewed := min(renewed, self.size) if self._definite else self.size:
             self._omega.apply(self.V[:renewed], self.OV[:renewed])
-            self._drift.renew(renewed)
+            self._drift.renew(np.arange(renewed))
         self._ritz, self._previous = tr(T) @ ritz, tr(T) @ previous
         self._measure(0)
 

@@ -91,8 +91,10 @@ class Lobpcg:
             if self.stopping.looks_done(expected := carried.with_errors(drift)):
                 if (confirmed := self.stopping.confirm()) is not None:
                     return confirmed
+            elif self.precision.check_due():
+                self.basis.renew(np.arange(self.locking.moving))
             elif self.locking.renewal_due(carried, drift):
-                self.basis.renew(self.locking.moving)
+                self.basis.renew(self.locking.drifted(carried, drift))
             else:
                 return carried
             self.precision.renewed(expected, fresh := self.basis.residuals())

@@ -141,21 +141,26 @@ class Basis:
         goals = self._tolerance.goals(self._carried.first(self.nev))
         few = self.nev < _SAMPLED_FROM or self._tolerance.tol < _SAMPLED_TOLERANCE
         by_sample = not (last or few) and sample_may_suffice(self.drift, goals)
-        self._drift.renew(self.nev)
+        self._drift.renew(np.arange(self.nev))
         if not by_sample:
             return evaluate(self.pencil, self.wanted, OZ, self.S[self.size : self.size + self.nev])
         return evaluate_by_sample(self.pencil, self.wanted, OZ, goals)
 
     def refresh(self) -> None:
-        self.renew(self.size, "refreshes")
-        self.drifted = False
+        """Exact products of [Z, P]."""
+        self.pencil.omega.apply(self.span, self.OS[: self.size])
+        self.profile.counts["refreshes"] += 1
+        self._drift.renew(np.arange(self.size))
+        self._stale, self.drifted = self.size, False
 
-    def renew(self, count: int, event: str = "renewals") -> None:
-        """Fresh products of the leading vectors."""
-        self.pencil.omega.apply(self.S[:count], self.OS[:count])
-        self.profile.counts[event] += 1
-        self._drift.renew(count)
-        self._stale = max(self._stale, count)
+    def renew(self, pairs: Array) -> None:
+        """Exact products of these pairs of Z. It overwrites W."""
+        chosen, image = (block[self.size : self.size + len(pairs)] for block in (self.S, self.OS))
+        np.take(self.Z.local, pairs, axis=0, out=chosen.local)
+        self.OS.local[pairs] = self.pencil.omega.apply(chosen, image).local
+        self.profile.counts["renewals"] += 1
+        self._drift.renew(pairs)
+        self._stale = max(self._stale, int(pairs.max()) + 1)
 
     # Changes of [Z, P] that leave its span.
 
