@@ -85,7 +85,7 @@ def main():
     parser.add_argument("--against", type=Path, help="compare the counts with this record, and leave verify out")
     parser.add_argument("--no-verify", action="store_true")
     parser.add_argument("--tally", type=Path, nargs="+", help="solve nothing, and tally these records together")
-    parser.add_argument("--draw", choices=DRAWS, default="any", help="dense ones, or dense ones with n above 1,000")
+    parser.add_argument("--draw", choices=DRAWS, default="any", help="dense ones, or dense ones with n above 500")
     args = parser.parse_args()
     draw = DRAWS[args.draw]
     if args.tally:

@@ -26,8 +26,11 @@ _GD_LEAST_SPARE, _GD_SPARE_SHARE = 3, 0.1  # Davidson's memory does the work of 
 _FREE_PAIRS = 4  # beyond [Z, P, W], without which no independent directions are found
 
 # To iterate on a dense matrix until one pair has 12 digits takes as long as so many flops of the dense method: a fixed
-# part for a real and for a complex problem, and a part for each entry of Ω.
-_FLOPS_PER_PAIR, _FLOPS_PER_ENTRY, _DIGITS = {True: 1e8, False: 3e8}, 100, 12
+# part, a part for each byte of a vector, and a part for each entry of Ω, by whether the compiled kernel multiplies.
+_FLOPS_PER_PAIR, _FLOPS_PER_BYTE, _FLOPS_PER_ENTRY, _DIGITS = 1e8, 1.7e4, {True: 30, False: 60}, 12
+# Davidson takes a quarter fewer products than LOBPCG, and more work beside them. On a dense matrix that pays from this
+# order on, as long as a rank's share of n² is so large that the small problem does not dominate.
+_DAVIDSON_FROM, _DAVIDSON_SHARE = 15_000, 1e8
 _STARTING_PAIRS = 6  # a solve of one pair costs as much as so many more
 # A sparse matrix is diagonalized up to an order that has a fixed part and a part for each pair, or from a share of
 # them.
@@ -119,7 +122,8 @@ def _best_method(facts: Facts, request: Request) -> str:
     if sparse and facts.needs_factor(k) and facts.factor_fits(False):
         return "lanczos"
     k = request.block_size or block_size("gd", min(count, _MOST_IN_ONE_BLOCK["gd"]), facts.remaining)
-    if not facts.costly or request.rough:
+    huge = facts.storage.is_dense and facts.n >= _DAVIDSON_FROM and facts.n**2 >= _DAVIDSON_SHARE * facts.ranks
+    if not (facts.costly or huge) or request.rough:
         return "adaptive"
     return "gd" if capacity(k, facts.remaining - facts.deflated, pairs_in_memory(facts)) else "adaptive"
 
@@ -159,7 +163,8 @@ def _prefers_dense(facts: Facts, request: Request) -> bool:
         return False
     if facts.storage.is_dense:
         digits = -np.log10(np.clip(request.tol, 1e-14, 1e-6))
-        each = _FLOPS_PER_PAIR[facts.real] / (2 - facts.coupled) + _FLOPS_PER_ENTRY * facts.entries / facts.ranks
+        products = _FLOPS_PER_ENTRY[facts.held is not None and facts.held.compiled] * facts.entries
+        each = _FLOPS_PER_PAIR + (_FLOPS_PER_BYTE * facts.pair_bytes * n + products) / facts.ranks
         return facts.dense_size(k, request.tol).flops < (request.count + _STARTING_PAIRS) * each * digits / _DIGITS
     if many:
         return request.count >= _SPARSE_SHARE * n * facts.ranks ** (1 / 2)
