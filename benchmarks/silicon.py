@@ -1,6 +1,6 @@
 """A real kernel of n = 5,184, which Abinit makes from si5184.abi, through the command line and against LAPACK.
 
-Abinit takes about half an hour, and is skipped if the folder already holds its files.
+Abinit takes about 45 minutes, and is skipped if the folder already holds its files.
 """
 
 import argparse

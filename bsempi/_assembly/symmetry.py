@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import product, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,15 +148,30 @@ class Distributed:
         for step in range(comm.size):
             partner = (step - comm.rank) % comm.size
             low, high = (_cut(layout.ranges[rank]) for rank in sorted((comm.rank, partner)))
-            for i, j in product(low, high):
-                if partner != comm.rank:
-                    i, j = (i, j) if comm.rank < partner else (j, i)
-                    yield tile(i, j), comm.swap(tile(i, j), partner, tile(i, j).T.shape).T, i.start, j.start
-                elif i.start <= j.start:
-                    before = tile(i, j).copy() if both_triangles else tile(i, j)
-                    yield tile(i, j), (before if i == j else tile(j, i)).T, i.start, j.start
-                    if both_triangles and i != j:
-                        yield tile(j, i), before.T, j.start, i.start
+            places = [(i, j) if comm.rank <= partner else (j, i) for i, j in product(low, high)]
+            if partner == comm.rank:
+                yield from _own_tiles(tile, places, both_triangles)
+                continue
+            # To see one triangle, the two ranks take the tiles by turns.
+            ours, theirs = places[comm.rank > partner :: 2], places[comm.rank < partner :: 2]
+            for kept, sent in zip(places, places, strict=True) if both_triangles else zip_longest(ours, theirs):
+                nothing = local[:0, :0]
+                mirror = comm.swap(
+                    tile(*sent) if sent else nothing, partner, (tile(*kept) if kept else nothing).T.shape
+                )
+                if kept:
+                    yield tile(*kept), mirror.T, kept[0].start, kept[1].start
+
+
+def _own_tiles(
+    tile: Callable[[slice, slice], Array], places: list[tuple[slice, slice]], both_triangles: bool
+) -> Iterator[tuple[Any, Any, int, int]]:
+    for i, j in places:
+        if i.start <= j.start:
+            before = tile(i, j).copy() if both_triangles else tile(i, j)
+            yield tile(i, j), (before if i == j else tile(j, i)).T, i.start, j.start
+            if both_triangles and i != j:
+                yield tile(j, i), before.T, j.start, i.start
 
 
 def _difference(tile: Any, mirror: Any, conjugate: bool) -> Any:

@@ -20,7 +20,8 @@ BYTES = 2 + 4 / RUN
 """For each real number of the matrix."""
 _PANEL = 128  # rows
 _ALIGNMENT = 64  # bytes, for the widest registers
-_PER_THREAD = 2**23  # real numbers of the matrix, which repay the start of a thread
+_PER_THREAD = 2**22  # real numbers of the matrix, which repay the start of a thread
+_RANGES_PER_THREAD = 8
 
 
 class _Source(ctypes.Structure):
@@ -81,12 +82,24 @@ class Packed:
         return sums[:, : self._height]
 
     def _in_threads(self, task: Callable[[ctypes.c_int64, ctypes.c_int64], object]) -> None:
-        """Runs a task on ranges of the panels. The threads end with it, so that a host finds none left."""
-        threads = max(1, min(self._threads(), self._panels, len(self._entries) // _PER_THREAD))
-        first, *others = pairwise(ctypes.c_int64(self._panels * index // threads) for index in range(threads + 1))
-        with ThreadPoolExecutor(threads) as pool:
-            started = [pool.submit(task, *panels) for panels in others]
-            task(*first)
+        """Runs a task on ranges of the panels. The threads end with it, so that a host finds none left.
+
+        Each takes the next range when it is free, because BLAS's own threads may still be spinning on some cores.
+        """
+        threads = min(self._threads(), len(self._entries) // _PER_THREAD)
+        if threads <= 1:
+            task(ctypes.c_int64(0), ctypes.c_int64(self._panels))
+            return
+        count = min(self._panels, _RANGES_PER_THREAD * threads)
+        ranges = iter(list(pairwise(ctypes.c_int64(self._panels * index // count) for index in range(count + 1))))
+
+        def work() -> None:
+            for panels in ranges:
+                task(*panels)
+
+        with ThreadPoolExecutor(threads - 1) as pool:
+            started = [pool.submit(work) for _ in range(threads - 1)]
+            work()
         for future in started:
             future.result()
 
