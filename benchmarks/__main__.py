@@ -140,6 +140,7 @@ PARTS = {
     "plugin": lambda full: alone("plugin", "start", "hbn48", *(["si2000", "crossovers"] if full else ["--quick"])),
     "many-pairs": many_pairs,
     "shares": lambda full: launch("shares", *(["si2000", "hbn48"] if full else ["hbn24"]), petsc="conda"),
+    "at-scale": lambda full: launch("at_scale", *(["hbn100"] if full else ["hbn48", "--work", "10"]), petsc="conda"),
     "kernel-memory": lambda full: full and alone("kernel_memory"),
     "interior": lambda full: launch("interior", 48 if full else 30),
     "spectrum": spectrum,

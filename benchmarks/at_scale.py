@@ -21,7 +21,7 @@ from .tables import row, table
 WORK = ("10", "50", "200", "coupled-10", "coupled-50", "spectrum")
 PEERS = ("ELPA", "PRIMME", "SLEPc", "Haydock")
 TURNS = 3  # of bsempi, whose median counts. A peer or a release takes as many if it is quick
-QUICK = 20.0  # seconds
+QUICK = 12.0  # seconds
 CUT_OFF = 1.3  # times the best time of a peer so far, after which another is stopped
 
 

@@ -174,7 +174,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     verify = command("verify", "check a result against its problem, and that no root is missing")
     verify.add_argument("directory", type=Path)
     verify.add_argument("--tol", type=float, help="default: the job's")
-    command("info", "show versions, scalar type, MPI, BLAS and threads")
+    command("info", "show versions, scalar type, MPI, BLAS, the kernel and threads")
     plugin = command("plugin", "build the SLEPc plug-in if need be, and print its path").add_mutually_exclusive_group()
     for name, text in LIBRARY_FLAGS.items():
         plugin.add_argument(f"--{name}", dest="part", action="store_const", const=name, help=text)

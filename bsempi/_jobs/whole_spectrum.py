@@ -48,7 +48,7 @@ def stored_again(job: Job, loaded: Loaded, stored: StoredResult | None) -> Whole
     product_error = stored.summary.get("whole_spectrum", {}).get("product_error", 0.0)
     with loaded.problem._operator.comm.working():
         pencil, curve = _prepared(job, loaded)
-        if _repeated(pencil, loaded, coefficients) is None:
+        if _repeated(pencil, loaded, coefficients, product_error) is None:
             return None
     lines = lines_of(pencil.comm, coefficients, curve, product_error)
     return None if lines.ending else WholeSpectrum(lines, coefficients, product_error, message(lines, curve))
@@ -96,9 +96,10 @@ def compute(
     with comm.working():
         pencil, curve = _prepared(job, loaded)
         recurrence, earlier = Recurrence(pencil, loaded.dipoles), store.load(1) if store and resume else None
-        if earlier and (found := _repeated(pencil, loaded, earlier.theta)):
+        product_error = earlier.notes.get("product_error", 0.0) if earlier else 0.0
+        if earlier and (found := _repeated(pencil, loaded, earlier.theta, product_error)):
             pencil, recurrence = found
-            recurrence.restore(earlier.basis, earlier.theta, earlier.notes.get("product_error", 0.0))
+            recurrence.restore(earlier.basis, earlier.theta, product_error)
         elif earlier:
             progress.say("that is of other dipoles, so the spectrum starts afresh")
         first = recurrence.steps
@@ -113,7 +114,9 @@ def compute(
     return WholeSpectrum(lines, recurrence.coefficients, recurrence.product_error, text)
 
 
-def _repeated(pencil: Pencil, loaded: Loaded, coefficients: Array) -> tuple[Pencil, Recurrence] | None:
+def _repeated(
+    pencil: Pencil, loaded: Loaded, coefficients: Array, product_error: float
+) -> tuple[Pencil, Recurrence] | None:
     """The first steps of a stored recurrence, which hold the curve's moments. None if this problem gives others."""
     if loaded.dipoles is None:
         return None
@@ -126,5 +129,8 @@ def _repeated(pencil: Pencil, loaded: Loaded, coefficients: Array) -> tuple[Penc
         again.step(pencil.omega)
     sizes = np.full_like(again.coefficients, pencil.scale.norm)
     beta_and_alpha(sizes)[0][0] = beta_and_alpha(again.coefficients)[0][0]  # the first is the length of the start
-    differs = (np.abs(again.coefficients - coefficients[:steps]) > _AGREEMENT * sizes).any()
-    return None if pencil.comm.any(differs) else (pencil, again)
+    differs = np.abs(again.coefficients - coefficients[:steps]) > _AGREEMENT * sizes
+    # Where a recurrence has nearly spanned an invariant subspace, a rough one goes on from its own rounding.
+    short = beta_and_alpha(again.coefficients)[0][1:] < product_error * pencil.scale.norm / _AGREEMENT
+    differs[1:][np.logical_or.accumulate(short, axis=0)] = False
+    return None if pencil.comm.any(differs.any()) else (pencil, again)

@@ -55,7 +55,7 @@ class Precision:
         return self.omega.rounding > 0 and late and self._curve.struggling()
 
     def check_due(self) -> bool:
-        """Whether all wanted vectors should get exact products, to see if the rough ones cause a stall. True only once."""
+        """Whether the wanted vectors need exact products, to see if rough ones cause a stall. True only once."""
         due = not self._checked and self._stalled_after(_CHECKED_AFTER)
         self._checked |= due
         return due

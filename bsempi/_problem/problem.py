@@ -45,8 +45,8 @@ class Problem(Closable):
     comm : MPI or PETSc communicator, optional
         The ranks that share the problem, where no PETSc Mat says so. The default is PETSc's world.
     copy : bool
-        With False the matrix is never copied, gathered or factored, unless you name a method that needs it. A dense A
-        without B is then solved nearly as fast as a copy.
+        With False the matrix is never copied, gathered or factored, unless you name a method that needs it. A large
+        dense problem then takes about three times as long.
     repair : bool
         Asymmetry up to 1e-4 of the largest entry is always averaged away. With True, so is noise up to 1e-2, and an
         empty triangle is filled from the other one.

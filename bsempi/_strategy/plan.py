@@ -10,7 +10,7 @@ import numpy as np
 
 from .._direct import all_states
 from .._direct.dense_cost import refined_flops
-from .._methods.davidson.algorithm import INTERIOR_CAPACITY, capacity
+from .._methods.davidson.algorithm import INTERIOR_CAPACITY, capacity, wanted_capacity
 from .._methods.lanczos import basis_size
 from .._methods.lobpcg.inner_product import VARIANTS
 from .._methods.request import Request
@@ -28,9 +28,9 @@ _FREE_PAIRS = 4  # beyond [Z, P, W], without which no independent directions are
 # To iterate on a dense matrix until one pair has 12 digits takes as long as so many flops of the dense method: a fixed
 # part, a part for each byte of a vector, and a part for each entry of Ω, by whether the compiled kernel multiplies.
 _FLOPS_PER_PAIR, _FLOPS_PER_BYTE, _FLOPS_PER_ENTRY, _DIGITS = 1e8, 1.7e4, {True: 30, False: 60}, 12
-# Davidson takes a quarter fewer products than LOBPCG, and more work beside them. On a dense matrix that pays from this
-# order on, as long as a rank's share of n² is so large that the small problem does not dominate.
-_DAVIDSON_FROM, _DAVIDSON_SHARE = 15_000, 1e8
+# Davidson takes a fifth fewer products than LOBPCG, and more work on its larger basis. On a dense matrix that pays once
+# n is so many times the basis, and a rank's share of n² is so large that the small problem does not dominate.
+_DAVIDSON_FROM, _DAVIDSON_SHARE = 50, 4e7
 _STARTING_PAIRS = 6  # a solve of one pair costs as much as so many more
 # A sparse matrix is diagonalized up to an order that has a fixed part and a part for each pair, or from a share of
 # them.
@@ -122,7 +122,8 @@ def _best_method(facts: Facts, request: Request) -> str:
     if sparse and facts.needs_factor(k) and facts.factor_fits(False):
         return "lanczos"
     k = request.block_size or block_size("gd", min(count, _MOST_IN_ONE_BLOCK["gd"]), facts.remaining)
-    huge = facts.storage.is_dense and facts.n >= _DAVIDSON_FROM and facts.n**2 >= _DAVIDSON_SHARE * facts.ranks
+    huge = facts.storage.is_dense and _DAVIDSON_FROM * wanted_capacity(k) <= facts.n
+    huge = huge and facts.n**2 >= _DAVIDSON_SHARE * facts.ranks
     if not (facts.costly or huge) or request.rough:
         return "adaptive"
     return "gd" if capacity(k, facts.remaining - facts.deflated, pairs_in_memory(facts)) else "adaptive"

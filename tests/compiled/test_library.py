@@ -5,6 +5,7 @@ import pytest
 
 from bsempi._hosts.compiled import toolchain
 from tests.support import compiled, hosts, matrices, reference
+from tests.support.kernels import needs_compiled
 
 TYPES = {
     "float32": ("float", "BSEMPI_FLOAT", "real(real32)"),
@@ -145,3 +146,12 @@ def test_a_host_that_links_the_same_petsc_keeps_its_world(tmp_path):
     flags = *toolchain.petsc().flags(), *toolchain.other_includes()
     binary = compiled.library_program(compiled.PROGRAMS / "same_petsc.c", tmp_path, *flags)
     assert compiled.succeed(compiled.launched(binary, ranks=2)).stdout.splitlines() == [3 * "3.000000000 " + "2"] * 2
+
+
+@needs_compiled
+def test_dense_rows_get_the_compiled_kernel(solve, monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-bse_view")
+    A, B = matrices.dominant(700, real=True)
+    report = solve("rows", "", A=A, B=B, ranks=2)[0]
+    check(A, B, values(report), *solve.halves)
+    assert "packed_flops" in solve.stdout

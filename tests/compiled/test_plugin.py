@@ -7,6 +7,7 @@ import pytest
 from petsc4py import PETSc
 
 from tests.support import compiled, hosts, matrices, processes, reference
+from tests.support.kernels import needs_compiled
 
 A, B = matrices.dominant(150, real=not hosts.COMPLEX_BUILD)
 COUPLED, RESONANT = reference.eigenvalues(A, B), np.linalg.eigvalsh(A)
@@ -280,6 +281,7 @@ IN_PYTHON = """
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
+from tests.support.kernels import needs_compiled
 from tests.support import matrices
 
 H = matrices.hamiltonian(*matrices.dominant(100, real=True))
@@ -315,3 +317,13 @@ def test_the_invariant_subspace_is_orthonormal():
 @pytest.mark.usefixtures("build")
 def test_a_shell_that_is_not_linear_is_left_alone():
     assert "left to krylovschur: the operator is not linear" in in_python(0.01).stderr
+
+
+@needs_compiled
+@pytest.mark.parametrize("form", ["hep", "bse"])
+def test_a_dense_mat_gets_the_compiled_kernel(host, form):
+    A, B = matrices.dominant(700, real=True)
+    run = host(A, B, form, "dense", "-eps_nev", 4, "-eps_tol", 1e-10, "-bse_view")
+    expected = np.linalg.eigvalsh(A) if form == "hep" else reference.eigenvalues(A, B)
+    np.testing.assert_allclose(run.values[run.values.real > 0][:2], expected[:2], rtol=1e-10)
+    assert "packed_flops" in run.stdout

@@ -2,12 +2,15 @@ import json
 import os
 import shutil
 import sys
+import uuid
 from pathlib import Path
 
 import pytest
 
 import bsempi
+from bsempi._kernels import native
 from tests.support import hosts, processes
+from tests.support.kernels import needs_compiled
 from tests.support.reference import ROOT
 
 JOB = "problem: {model: {name: gauss, n: 40}}\nsolver: {nev: 2}\n"
@@ -101,3 +104,46 @@ def test_the_package_runs_outside_the_checkout(tmp_path, route):
     for flag in ("--libs", "--fortran") if route == "wheel" else ():
         done = processes.python(site / "bin/bsempi", "plugin", flag, env=outside | {"BSEMPI_CACHE": str(tmp_path)})
         assert (done.returncode, str(tmp_path) in done.stdout) == (0, True), done.stderr
+
+
+def with_other_sources(folder):
+    """A checkout whose kernel no launcher has built."""
+    for name in ("bsempi", "launch"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+    for name in ("pyproject.toml", "README.md", "environment.yml"):
+        shutil.copy(ROOT / name, folder)
+    with (folder / "bsempi/_kernels/native/packed.c").open("a") as source:
+        source.write(f"/* {uuid.uuid4()} */\n")
+    return folder
+
+
+@needs_compiled
+@pytest.mark.sweep
+@pytest.mark.parametrize("compiler", ["cc", "false"])
+def test_pip_builds_the_kernel_and_installs_without_a_compiler_too(tmp_path, compiler):
+    source, site = with_other_sources(tmp_path / "source"), tmp_path / "site"
+    words = "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, source
+    assert (done := processes.python(*words, env={"CC": compiler})).returncode == 0, done.stderr
+    Path("job.yaml").write_text("problem: {model: {name: gauss, n: 800}}\nsolver: {nev: 2, tol: 1e-10}\n")
+    report = processes.cli("run", "job.yaml", env={"PYTHONPATH": str(site)})
+    assert report["eigenvalues"] == pytest.approx([1, 2])
+    assert report["versions"]["kernel"] == (native.chosen() if compiler == "cc" else "blas")
+
+
+@needs_compiled
+@pytest.mark.sweep
+def test_a_launcher_builds_the_kernel_but_not_under_mpiexec_or_without_a_compiler(tmp_path):
+    info = [with_other_sources(tmp_path / "clone") / "launch/exec", "bsempi", "info", "--json"]
+    before = set((built := Path(sys.prefix, "lib", "bsempi")).iterdir())
+    try:
+        for words, settings, expected in (
+            ([*processes.command(ranks=2)[:-1], *info], {}, "blas"),
+            (info, {"CC": "false"}, "blas"),
+            (info, {}, native.chosen()),
+        ):
+            done = processes.run(words, env=settings)
+            assert json.loads(done.stdout)["kernel"] == expected
+            assert ("needs a C compiler" in done.stderr) == bool(settings)
+    finally:
+        for path in set(built.iterdir()) - before:
+            path.unlink()
