@@ -150,7 +150,7 @@ def test_a_host_that_links_the_same_petsc_keeps_its_world(tmp_path):
 
 @needs_compiled
 def test_dense_rows_get_the_compiled_kernel(solve, monkeypatch):
-    monkeypatch.setenv("PETSC_OPTIONS", "-bse_view")
+    monkeypatch.setenv("PETSC_OPTIONS", "-bse_view -bse_max_it 99")  # a limit asks for iterations
     A, B = matrices.dominant(700, real=True)
     report = solve("rows", "", A=A, B=B, ranks=2)[0]
     check(A, B, values(report), *solve.halves)
