@@ -40,4 +40,4 @@ def factor_bytes(storage: Storage, entries: float, factor: Cost, ranks: int, dis
     if distributed:
         return (_IMBALANCE * parallel_ldl.bytes_per_entry() * factor.entries / ranks + _GRAPH_BYTES * entries) * size
     copies = not storage.has_entries or ranks > 1
-    return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * (storage.is_sparse))
+    return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * storage.is_sparse)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._kernels.stacks import Array, Stack
-from .._kernels.subnormal import in_precision
+from .._kernels.subnormal import SINGLE_FLOOR, in_precision
 from .._kernels.tridiagonal import Reduction
 from .well_conditioned import is_well_conditioned
 
@@ -44,6 +44,7 @@ def lowest(matrices: list[Any], count: int, suffices: Suffices) -> tuple[Array |
         return nothing
     try:
         V = linalg.eigh_tridiagonal(*T, select="i", select_range=(0, k - 1), lapack_driver="stemr")[1].copy()
+        V += SINGLE_FLOOR  # these vectors decay into the subnormal numbers
         X, worst = reduction.times_q(V).astype(A.dtype), np.inf
         for _ in range(_MOST_STEPS):
             values[:k], X, R = _rayleigh_ritz(A, X)

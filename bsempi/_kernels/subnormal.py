@@ -10,8 +10,9 @@ import numpy as np
 
 from .stacks import Array
 
-LEAST_SINGLE = 2.0**-62
-"""The product of two such numbers is still normal in single precision. Beside 1, it is far below rounding."""
+_LEAST_SINGLE = 2.0**-62  # the product of two such numbers is just normal in single precision
+SINGLE_FLOOR = 2.0**-48
+"""Products of such numbers stay far from subnormal, and yet beside 1 it is far below single precision's rounding."""
 LEAST_DOUBLE = 2.0**-900
 """A smaller entry is 120 digits below any matrix whose norm can be computed."""
 _SAMPLED_LINES = 32  # tiny entries that so many rows do not show are too few to matter
@@ -26,10 +27,14 @@ def real_lines(matrix: Array) -> Array:
 
 def has_entries_below(matrix: Array, least: float) -> bool:
     """Whether a sample has real or imaginary parts that are so small, but not zero."""
+    sizes = _sampled_sizes(matrix)
+    return bool(((sizes < least) & (sizes > 0)).any())
+
+
+def _sampled_sizes(matrix: Array) -> Array:
     lines = matrix if abs(matrix.strides[0]) >= abs(matrix.strides[1]) else matrix.T
     sample = np.ascontiguousarray(lines[:: max(1, len(lines) // _SAMPLED_LINES) | 1], np.result_type(matrix, float))
-    sizes = np.abs(sample.view(float))
-    return bool(((sizes < least) & (sizes > 0)).any())
+    return np.abs(sample.view(float))
 
 
 def flush(matrix: Array) -> None:
@@ -45,8 +50,12 @@ def floor_for(matrix: Array, precision: type[np.floating], unit: float = 1.0) ->
 
     An addition takes one pass and no mask. It also keeps the entries of a factor from decaying, as zeros would not.
     """
-    least = unit * (LEAST_SINGLE if precision is np.float32 else LEAST_DOUBLE)
-    return 0.0 if not has_entries_below(matrix, least) else least * (1 + 1j if matrix.dtype.kind == "c" else 1)
+    least = unit * (_LEAST_SINGLE if precision is np.float32 else LEAST_DOUBLE)
+    if not has_entries_below(matrix, least):
+        return 0.0
+    if precision is np.float32:  # a few huge entries may have set the unit, so the usual rows count
+        least = max(least, SINGLE_FLOOR * min(unit, float(np.median(_sampled_sizes(matrix).max(axis=1)))))
+    return least * (1 + 1j if matrix.dtype.kind == "c" else 1)
 
 
 def convert(matrix: Array, unit: float, floor: complex, out: Array) -> Array:

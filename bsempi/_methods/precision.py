@@ -19,7 +19,7 @@ from .tolerance import Tolerance
 _OF_CURVATURE, _OF_SPREAD = 1e-2, 0.3
 OF_DIAGONAL = 1e-3  # the same for the start, by the lowest diagonal entry, which may hide a soft mode
 _SURPRISE = 3  # times the expected residual, which shows that the rounding is not what it was said to be
-_MOST_RENEWALS = 6  # with one product; by then the exact ones cost more than the rough ones save
+_MOST_RENEWALS = 5  # of each pair of the block; by then the exact products cost more than the rough ones save
 # A stall is checked by exact products so many iterations after the last renewal, and then blamed on the rough ones.
 _CHECKED_AFTER, _BLAMED_AFTER = 3, 8
 FINER = 0.1  # of a rounding that did not serve
@@ -60,9 +60,9 @@ class Precision:
         self._checked |= due
         return due
 
-    def renewed(self, expected: Residuals, found: Residuals) -> None:
-        """Moves up if exact products show residuals that the rounding does not explain, or are needed too often."""
+    def renewed(self, expected: Residuals, found: Residuals, pairs: int) -> None:
+        """After exact products of so many pairs. It moves up if they surprise, or are needed too often."""
         foreseen, residual = (given.normalized[: self._tolerance.nev].max() for given in (expected, found))
-        self._renewed_at, self._renewals = len(self._curve.excess), self._renewals + 1
-        if self._renewals >= _MOST_RENEWALS or not residual < _SURPRISE * foreseen:
+        self._renewed_at, self._renewals = len(self._curve.excess), self._renewals + pairs
+        if self._renewals > _MOST_RENEWALS * self._pairs or not residual < _SURPRISE * foreseen:
             self.move_up()

@@ -110,7 +110,7 @@ def _in_single(vectors: Array) -> Array:
     """The tail of a localized vector would be subnormal, and is raised to a harmless floor."""
     is_complex = vectors.dtype.kind == "c"
     out = np.empty(vectors.shape, np.complex64 if is_complex else np.float32)
-    return np.add(vectors, subnormal.LEAST_SINGLE * (1 + 1j if is_complex else 1), out=out, casting="same_kind")
+    return np.add(vectors, subnormal.SINGLE_FLOOR * (1 + 1j if is_complex else 1), out=out, casting="same_kind")
 
 
 def _squares_off_diagonal(rows: Array, start: int) -> Array:

@@ -25,7 +25,7 @@ _SMALL_B = 0.25  # of Diag(A); the core leaves B out
 def shifted_diagonal_or_core(pencil: Pencil, block_size: int, reach: int, iteration_flops: float) -> ShiftedDiagonal:
     """For blocks among the lowest `reach` pairs. A shell's core costs products, which only several windows repay."""
     space, (a, b) = pencil.space, pencil.diagonal.entries
-    flops = iteration_flops / space.comm.size * (pencil.approximation.storage.has_entries)
+    flops = iteration_flops / space.comm.size * pencil.approximation.storage.has_entries
     size = core_size(space.n, space.split, block_size, reach, flops)
     allowed = pencil.approximation.may_be_copied or pencil.approximation.storage.has_entries
     if size and allowed and not space.comm.any((np.abs(b) > _SMALL_B * a).any()):

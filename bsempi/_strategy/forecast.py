@@ -53,7 +53,7 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 request = request.for_count(min(facts.remaining, first_count(request.count)))
             case Route.FROM_BELOW:
                 found.steps.append("find the states below the energy too, with Ω made definite")
-                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * (facts.storage.is_sparse)
+                found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * facts.storage.is_sparse
                 request = replace(request.for_count(min(facts.remaining, request.count + chosen.below + 1)), above=None)
             case Route.DIRECT:
                 _diagonalized(found, facts, None if facts.general else facts.dense_size(facts.n))
@@ -108,7 +108,7 @@ def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> No
     elif request.automatic_preconditioner and not facts.storage.is_sparse:
         flops = (
             flops_of_iteration(facts.entries, facts.n, facts.real, k, facts.coupled)
-            * (facts.storage.is_dense)
+            * facts.storage.is_dense
             / facts.ranks
         )
         size = core_size(facts.n, facts.real, k, max(k, request.count), flops) * (

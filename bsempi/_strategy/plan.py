@@ -25,13 +25,14 @@ WINDOW = {"adaptive": 32, "gd": 48, "lanczos": 192}
 _GD_LEAST_SPARE, _GD_SPARE_SHARE = 3, 0.1  # Davidson's memory does the work of most spare vectors
 _FREE_PAIRS = 4  # beyond [Z, P, W], without which no independent directions are found
 
-# To iterate on a dense matrix until one pair has 12 digits takes as long as so many flops of the dense method: a fixed
-# part, a part for each byte of a vector, and a part for each entry of Ω, by whether the compiled kernel multiplies.
-_FLOPS_PER_PAIR, _FLOPS_PER_BYTE, _FLOPS_PER_ENTRY, _DIGITS = 1e8, 1.7e4, {True: 30, False: 60}, 12
+# To iterate on a dense matrix to 12 digits takes as long as so many flops of the dense method: a part for the solve,
+# and for each pair a fixed part, one for each byte of a vector, and one for each entry of Ω. The last depends on
+# whether the compiled kernel multiplies.
+_FLOPS_PER_SOLVE, _FLOPS_PER_PAIR, _FLOPS_PER_BYTE, _FLOPS_PER_ENTRY = 1e9, 5e7, 1.9e4, {True: 30, False: 60}
+_DIGITS, _STARTING_PAIRS = 12, 2  # the start of a solve costs as much as so many more pairs
 # Davidson takes a fifth fewer products than LOBPCG, and more work on its larger basis. On a dense matrix that pays once
 # n is so many times the basis, and a rank's share of n² is so large that the small problem does not dominate.
 _DAVIDSON_FROM, _DAVIDSON_SHARE = 50, 4e7
-_STARTING_PAIRS = 6  # a solve of one pair costs as much as so many more
 # A sparse matrix is diagonalized up to an order that has a fixed part and a part for each pair, or from a share of
 # them.
 _SPARSE_ORDER, _SPARSE_ORDER_PER_PAIR, _SPARSE_SHARE = {True: 250, False: 62}, {True: 5, False: 2}, 1 / 4
@@ -166,7 +167,8 @@ def _prefers_dense(facts: Facts, request: Request) -> bool:
         digits = -np.log10(np.clip(request.tol, 1e-14, 1e-6))
         products = _FLOPS_PER_ENTRY[facts.held is not None and facts.held.compiled] * facts.entries
         each = _FLOPS_PER_PAIR + (_FLOPS_PER_BYTE * facts.pair_bytes * n + products) / facts.ranks
-        return facts.dense_size(k, request.tol).flops < (request.count + _STARTING_PAIRS) * each * digits / _DIGITS
+        iterating = _FLOPS_PER_SOLVE + (request.count + _STARTING_PAIRS) * each
+        return facts.dense_size(k, request.tol).flops < iterating * digits / _DIGITS
     if many:
         return request.count >= _SPARSE_SHARE * n * facts.ranks ** (1 / 2)
     return n <= _SPARSE_ORDER[facts.real] + _SPARSE_ORDER_PER_PAIR[facts.real] * k

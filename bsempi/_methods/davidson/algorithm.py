@@ -113,7 +113,7 @@ class Davidson:
         elif not (self.precision.check_due() or self.locking.renewal_due(carried, drift)):
             self.precision.review(carried)
             return carried if self.precision.omega is omega else self.renewed(len(self.basis.V))
-        self.precision.renewed(expected, fresh := self.renewed(self.locking.moving))
+        self.precision.renewed(expected, fresh := self.renewed(self.locking.moving), self.locking.moving)
         return fresh if self.precision.omega is omega else self.renewed(len(self.basis.V))
 
     def renewed(self, pairs: int) -> Residuals:

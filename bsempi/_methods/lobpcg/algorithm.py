@@ -91,13 +91,14 @@ class Lobpcg:
             if self.stopping.looks_done(expected := carried.with_errors(drift)):
                 if (confirmed := self.stopping.confirm()) is not None:
                     return confirmed
+                renewed = np.arange(self.basis.nev)
             elif self.precision.check_due():
-                self.basis.renew(np.arange(self.locking.moving))
+                self.basis.renew(renewed := np.arange(self.locking.moving))
             elif self.locking.renewal_due(carried, drift):
-                self.basis.renew(self.locking.drifted(carried, drift))
+                self.basis.renew(renewed := self.locking.drifted(carried, drift))
             else:
                 return carried
-            self.precision.renewed(expected, fresh := self.basis.residuals())
+            self.precision.renewed(expected, fresh := self.basis.residuals(), len(renewed))
             return fresh
 
     def multiply(self, residuals: Residuals) -> None:
