@@ -32,6 +32,8 @@ class Precision:
         self._exact, self._tolerance, self._curve, self._pairs = pencil.omega, tolerance, curve, pairs
         rough = rough and pencil.omega.storage.is_dense
         self.omega = pencil.omega.within(OF_DIAGONAL * pencil.diagonal.lowest(1)[0][0], pairs) if rough else self._exact
+        self.allowed = np.inf
+        """The largest rounding that the block could bear at the last review."""
         self._renewed_at, self._renewals, self._checked = 0, 0, False
 
     def move_up(self, error: float = np.inf) -> None:
@@ -44,11 +46,11 @@ class Precision:
     def review(self, residuals: Residuals) -> None:
         """Moves up where the rounding would blur the Ritz values, or may be what holds the residuals back."""
         theta, _, lengths = residuals
-        allowed = _OF_CURVATURE * float((theta / lengths).min())
+        self.allowed = _OF_CURVATURE * float((theta / lengths).min())
         if len(theta) > self._tolerance.nev:
-            allowed = min(allowed, _OF_SPREAD * float(np.ptp(theta)))
-        if self.omega.rounding > allowed or self._stalled_after(_BLAMED_AFTER):
-            self.move_up(allowed)
+            self.allowed = min(self.allowed, _OF_SPREAD * float(np.ptp(theta)))
+        if self.omega.rounding > self.allowed or self._stalled_after(_BLAMED_AFTER):
+            self.move_up(self.allowed)
 
     def _stalled_after(self, iterations: int) -> bool:
         late = len(self._curve.excess) > self._renewed_at + iterations

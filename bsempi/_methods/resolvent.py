@@ -27,6 +27,7 @@ _MARGIN = 10.0  # on the norm of the inverse
 _SAMPLE = 4, 64  # frequencies that are examined in one iteration, at least and at most
 _DEPENDENT = 1e-10  # an eigenvalue of the Gram matrix of new unit vectors
 _ROUGH_RESIDUAL = 2  # times the rounding of a rough product: the least residual that it can reach
+_NEARLY = 0.75  # of the digits that are asked for
 _SPANNED = 1e-7  # the share of a rough solution that its compressed span may lose
 _POWER_STEPS = 10
 _FLOOR = 0.05  # of |z|: the least denominator of the preconditioner
@@ -75,12 +76,12 @@ def _head_start(
 ) -> tuple[Array, _Spectrum | None, int]:
     """Vectors for the exact subspace to start from, what the rough one has seen, and the iterations that it took.
 
-    If the exact one will have to grow further, it gets the whole basis, without which it would converge slowly.
+    If the exact one will have to grow much further, it gets the whole basis, without which it would converge slowly.
     """
     found = _grow(rough, start, frequencies, tol, most_iterations)
     if not found.iterations:
         return start, None, 0
-    solved = (found.errors <= tol * np.abs(found.tensors).max(axis=(1, 2))).all()
+    solved = (found.errors <= tol**_NEARLY * np.abs(found.tensors).max(axis=(1, 2))).all()
     return (
         rough.solutions(frequencies) if rough.system.comm.broadcast(solved) else rough.basis,
         rough.spectrum,

@@ -7,8 +7,9 @@ import bsempi
 from bsempi._kernels import subnormal
 from bsempi._operators import kernels as table
 from bsempi._operators.dense_matrix import DenseMatrix
-from tests.support import families, hosts, kernels, matrices, reference
+from tests.support import families, hosts, kernels, matrices, random_problems, reference
 from tests.support.hosts import both_fields
+from tests.support.judge import judge
 from tests.support.kernels import every_kernel
 from tests.support.methods import LOBPCG
 
@@ -126,6 +127,16 @@ def test_adaptive_leaves_a_basis_that_magnifies_their_errors(kernel, seed):
     reference.check(A, B, result)
     assert result.counts["refreshes"] == 0
     assert result.iterations <= definite.iterations + 1
+
+
+@kernels.needs_compiled
+def test_errors_that_grow_a_little_in_each_update_are_caught():
+    options = {"preconditioner": "none", "criterion": "relative", "block_size": 1, "kernel": "auto"}
+    case = random_problems.Case(
+        "copies", 106, 5, True, 0.7266788043686626, 6.7748970865755105, "dense", "default", 1077, 1e-6, options
+    )
+    outcome = judge(case)
+    assert (outcome.verdict, outcome.rough) == ("right", True), outcome.details
 
 
 @every_kernel

@@ -37,7 +37,6 @@ class Step(NamedTuple):
     """Of the new [Z, P]."""
     directions: Directions
     indefinite: bool
-    growth: float
 
 
 class Basis:
@@ -58,8 +57,6 @@ class Basis:
         """[Z, P] is C_n-orthonormal."""
         self.loss = 0.0
         """What the probe last found of its loss of C_n-orthogonality."""
-        self.growth = 1.0
-        """By how much the last update magnified the errors of the carried products."""
         self.drifted = False
         """The carried products are off by enough to matter."""
         self._probed = 0.0  # this rank's part of the probe's squared error, until the next reduction
@@ -113,6 +110,11 @@ class Basis:
     def drift(self) -> Array:
         """How wrong rough products may have made the normalized residual of each wanted pair."""
         return self._carried.first(self.nev).normalize(self._drift.of(self.nev), self.pencil.scale)
+
+    def magnification(self, rounding: float) -> float:
+        """The largest error of a carried product of [Z, P], over what one product with this rounding could have."""
+        longest = np.sqrt(self.energies * (self._carried.lengths / self._carried.theta).max())
+        return float((self._drift.of(self.size) / (rounding * longest)).max())
 
     def multiply(self, omega: Operator) -> None:
         omega.apply(self.W, self.OS[self.size : self.size + self.w])
@@ -224,7 +226,7 @@ class Basis:
         self._drift.combine(step.coefficients)
         self.theta, self.energies = step.theta, np.concatenate([step.theta, directions.energies])
         self.K = stacks.block_diagonal(stacks.unit_skew(self.k, self.space.form), directions.K)
-        self.indefinite, self.growth = step.indefinite, step.growth
+        self.indefinite = step.indefinite
 
     def absorb_directions(self) -> None:
         """Counts P as a part of W, for the variant that has no IHL update to keep it orthogonal."""
@@ -252,8 +254,5 @@ def small_problem(G: Stack, K: Stack, k: int, active: Array, indefinite: bool, i
         return None
     directions = ihl_directions(G, ritz, active, indefinite=indefinite) if ihl else plain_directions(K, ritz, active)
     coefficients = np.concatenate([ritz.Z, directions.P], axis=2)
-    without_cancellation = np.einsum("si,sij->sj", stacks.diagonal(G), stacks.squares(coefficients))
-    energies = per_column(np.concatenate([ritz.theta, directions.energies]), stacks.form_of(G))
-    growth = float(np.sqrt((without_cancellation / energies).max()))
     directions = directions._replace(P=np.zeros(0))
-    return Step(ritz.theta, coefficients, directions, indefinite and not directions.neutral, growth)
+    return Step(ritz.theta, coefficients, directions, indefinite and not directions.neutral)

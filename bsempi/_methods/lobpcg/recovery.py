@@ -9,7 +9,7 @@ from .inner_product import InnerProduct
 # The iterations after which P is dropped, as in nonlinear conjugate gradients. Each loses the Krylov space, so few do.
 _RESTARTS = frozenset(20 * 3**j for j in range(8))
 _DEFLATION_CHECK = 10  # iterations between two looks for what has come back of the deflated vectors
-_WORST_GROWTH = 10.0  # of rounding errors in one update; a C_n-orthonormal basis can be nearly dependent
+_SUSPECT, _HARMFUL = 3.0, 300.0  # times the rounding: the error of a carried product, which is usually about 1
 _MOST_BREAKDOWNS = 3  # in a row; each is followed by a step from Z alone, with fresh products
 
 
@@ -18,7 +18,9 @@ class Recovery:
 
     def __init__(self, basis: Basis, inner_product: InnerProduct, precision: Precision) -> None:
         self._basis, self._inner_product, self._precision = basis, inner_product, precision
-        self._refreshed, self._breakdowns = False, 0
+        self._refreshed, self._breakdowns, self._magnified = False, 0, False
+        self._roughest = precision.omega.rounding
+        """The rounding of the products since the last exact ones of the whole basis."""
 
     def exhausted(self) -> bool:
         return self._breakdowns > _MOST_BREAKDOWNS
@@ -34,8 +36,10 @@ class Recovery:
     def review(self, *, broke_down: bool, iteration: int) -> None:
         """After each step. In a breakdown the projected Ω is not positive definite, though Ω may well be."""
         self._breakdowns = self._breakdowns + 1 if broke_down else 0
-        if broke_down or (self._precision.omega.rounding and self._basis.growth > _WORST_GROWTH):
+        if broke_down:
             self._inner_product.fall_back()
+        elif self._precision.omega.rounding:
+            self._review_magnification()
         if iteration % _DEFLATION_CHECK == 0:
             self._basis.deflate_if_needed()
         if broke_down or iteration in _RESTARTS:
@@ -43,3 +47,15 @@ class Recovery:
         if broke_down:
             self._precision.move_up(0.0)
             self._basis.refresh()
+
+    def _review_magnification(self) -> None:
+        """A C_n-orthonormal basis can be nearly dependent, and its updates then magnify rough products' errors."""
+        basis = self._basis
+        magnification = basis.magnification(self._roughest)
+        if magnification > _SUSPECT:
+            self._inner_product.fall_back()
+        if magnification > max(_SUSPECT, min(_HARMFUL, self._precision.allowed / self._roughest)):
+            if self._magnified:
+                self._precision.move_up()
+            basis.refresh()
+            self._magnified, self._roughest = True, self._precision.omega.rounding
