@@ -63,7 +63,9 @@ def measure(name, n, folder, work, args):
     ours = median(lambda: once(folder, work, "bsempi", {}))
     assert ours["sound"], f"bsempi is wrong for {name}, {work}"
     cells, best = dict.fromkeys(PEERS, ""), np.inf
-    for label, settings in {} if args.no_peers else settings_of(n, work).items():
+    for label, settings in settings_of(n, work).items():
+        if label not in args.peers:
+            continue
         limit, times = min(args.limit, CUT_OFF * best), []
         for setting in settings:
             setting = setting | ({"steps": ours["steps"]} if label == "Haydock" else {})
@@ -100,7 +102,7 @@ def main():
     parser.add_argument("cases", nargs="+", help="such as hbn100, si2000, or a folder with Abinit's BSR and BSC")
     parser.add_argument("--work", nargs="+", default=WORK, help="so many states, with or without B, or a spectrum")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--peers", nargs="*", default=PEERS, help="only these")
     parser.add_argument("--limit", type=float, default=900.0, help="the seconds that a peer may take")
     parser.add_argument("--two-ranks", action="store_true", help="compare one rank with two instead")
     args = parser.parse_args()

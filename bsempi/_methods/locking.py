@@ -51,8 +51,11 @@ class SoftLocking:
         return bool(waiting.any() and (waiting.sum() >= _WAITING_SHARE * unfinished.sum() or self._curve.struggling()))
 
     def drifted(self, residuals: Residuals, drift: Array) -> Array:
-        """The pairs that a renewal gives exact products: the wanted ones that need them, and the moving spare ones."""
-        harmful = drift > _HARMLESS * self._tolerance.goals(residuals.first(len(drift)))
+        """The pairs that a renewal gives exact products: the wanted ones that need them, and the moving spare ones.
+
+        Rayleigh–Ritz passes the error of one pair's product on to the others, so the tightest goal counts for all.
+        """
+        harmful = drift > _HARMLESS * self._tolerance.goals(residuals.first(len(drift))).min()
         return np.concatenate([np.flatnonzero(harmful), np.arange(len(drift), self.moving)])
 
     def _distances(self, theta: Array) -> Array:

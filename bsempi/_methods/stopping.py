@@ -67,6 +67,10 @@ class Stopping:
     def iterations_left(self) -> int:
         return self._run.iterations_left
 
+    @property
+    def confirmed(self) -> bool:
+        return self._confirmed is not None
+
     def exhausted(self) -> bool:
         """Whether the method has run out of remedies."""
         return self._exhausted()

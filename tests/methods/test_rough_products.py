@@ -1,5 +1,7 @@
 """Rough products may cost time, but never a digit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -137,6 +139,17 @@ def test_errors_that_grow_a_little_in_each_update_are_caught():
     )
     outcome = judge(case)
     assert (outcome.verdict, outcome.rough) == ("right", True), outcome.details
+
+
+@every_kernel
+@pytest.mark.parametrize(("seed", "most"), [(1120, 40), (1138, 45), (1493, 40), (1264, 60)])
+@pytest.mark.direct
+def test_no_stale_product_holds_back_a_degenerate_or_a_tighter_pair(kernel, seed, most):
+    """The highest pairs have tighter goals than the others, and the last case is a flat band."""
+    case = random_problems.draw_dense(seed)
+    outcome = judge(replace(case, options=case.options | {"kernel": kernel}))
+    assert outcome.verdict == "right", outcome.details
+    assert outcome.iterations <= most
 
 
 @every_kernel

@@ -87,23 +87,32 @@ class Lobpcg:
         """R = ΩZ − C_n ZΘ, from the carried products. Where those say that the work is done, fresh ones decide."""
         with self.phase("residual"):
             self.recovery.refresh_products()
-            carried, drift = self.basis.residuals(), self.basis.drift
-            if self.stopping.looks_done(expected := carried.with_errors(drift)):
-                if (confirmed := self.stopping.confirm()) is not None:
-                    return confirmed
-                renewed = np.arange(self.basis.nev)
-            elif self.precision.check_due():
-                self.basis.renew(renewed := np.arange(self.locking.moving))
-            elif self.locking.renewal_due(carried, drift):
-                self.basis.renew(renewed := self.locking.drifted(carried, drift))
-            else:
-                return carried
-            self.precision.renewed(expected, fresh := self.basis.residuals(), len(renewed))
-            return fresh
+            omega, residuals = self.precision.omega, self.renewed_if_due(self.basis.residuals())
+            if self.stopping.confirmed:
+                return residuals
+            self.precision.review(residuals)
+            if self.precision.omega is omega:
+                return residuals
+            self.basis.refresh()  # or the errors of the rougher product would come back from P and the spare vectors
+            return self.basis.residuals()
+
+    def renewed_if_due(self, carried: Residuals) -> Residuals:
+        drift = self.basis.drift
+        if self.stopping.looks_done(expected := carried.with_errors(drift)):
+            if (confirmed := self.stopping.confirm()) is not None:
+                return confirmed
+            renewed = np.arange(self.basis.nev)
+        elif self.precision.check_due():
+            self.basis.renew(renewed := np.arange(self.locking.moving))
+        elif self.locking.renewal_due(carried, drift):
+            self.basis.renew(renewed := self.locking.drifted(carried, drift))
+        else:
+            return carried
+        self.precision.renewed(expected, fresh := self.basis.residuals(), len(renewed))
+        return fresh
 
     def multiply(self, residuals: Residuals) -> None:
         """ΩW. An exact product also probes the carried ones."""
-        self.precision.review(residuals)
         if self.precision.omega.rounding:
             self.basis.multiply(self.precision.omega)
         else:

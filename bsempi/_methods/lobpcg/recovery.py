@@ -19,8 +19,6 @@ class Recovery:
     def __init__(self, basis: Basis, inner_product: InnerProduct, precision: Precision) -> None:
         self._basis, self._inner_product, self._precision = basis, inner_product, precision
         self._refreshed, self._breakdowns, self._magnified = False, 0, False
-        self._roughest = precision.omega.rounding
-        """The rounding of the products since the last exact ones of the whole basis."""
 
     def exhausted(self) -> bool:
         return self._breakdowns > _MOST_BREAKDOWNS
@@ -50,12 +48,12 @@ class Recovery:
 
     def _review_magnification(self) -> None:
         """A C_n-orthonormal basis can be nearly dependent, and its updates then magnify rough products' errors."""
-        basis = self._basis
-        magnification = basis.magnification(self._roughest)
+        basis, rounding = self._basis, self._precision.omega.rounding
+        magnification = basis.magnification(rounding)
         if magnification > _SUSPECT:
             self._inner_product.fall_back()
-        if magnification > max(_SUSPECT, min(_HARMFUL, self._precision.allowed / self._roughest)):
+        if magnification > max(_SUSPECT, min(_HARMFUL, self._precision.allowed / rounding)):
             if self._magnified:
                 self._precision.move_up()
             basis.refresh()
-            self._magnified, self._roughest = True, self._precision.omega.rounding
+            self._magnified = True
