@@ -11,11 +11,12 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy import linalg
 
 import bsempi
-from tests.support import processes, reference
+from tests.support import matrices, processes, reference
 
-from . import crystals, peers
+from . import crystals
 from .tables import row, table
 
 INPUT = Path(__file__).with_name("si5184.abi")
@@ -32,9 +33,18 @@ def kernel_in(folder):
     return path
 
 
-def lapack_values(A, B):
-    """With B, they are those of a matrix of order 2n, which takes about ten minutes."""
-    return peers.lapack_hermitian(A, B, STATES, 0, 0, driver="evr")[0] if B is None else peers.coupled_values(A, B)[0]
+def lapack_values(folder, A, B):
+    """They take minutes, and are kept in the folder. With the real form LLᵀ, the singular values of LᵀJL are the λ."""
+    if not (path := folder / f"lapack_{'without' if B is None else 'with'}_b.npy").exists():
+        if B is None:
+            values = linalg.eigvalsh(A, subset_by_index=(0, STATES - 1))
+        else:
+            upper, lower = np.vsplit(linalg.cholesky(matrices.real_form(A, B), lower=True, overwrite_a=True), 2)
+            half = upper.T @ lower
+            skew = half - half.T
+            values = np.sqrt(linalg.eigvalsh(skew.T @ skew, subset_by_index=(0, 2 * STATES - 1))[::2])
+        np.save(path, values)
+    return np.load(path)
 
 
 def main():
@@ -45,7 +55,7 @@ def main():
     columns = "B", "Ranks", "Seconds", "Share in 16 bits", "Largest residual", "Largest difference from LAPACK"
     table(f"{STATES} states of si5184 by `bsempi solve`, at its default tolerance", *columns)
     for B in (None, coupling):
-        expected = lapack_values(A, B)[:STATES]
+        expected = lapack_values(folder, A, B)
         for ranks in (1, 2):
             with tempfile.TemporaryDirectory() as out:
                 start, given = time.perf_counter(), ["--a", path] if B is None else ["--abinit", path]

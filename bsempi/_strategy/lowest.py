@@ -99,7 +99,7 @@ def _growing(variant: str, k: int, pencil: Pencil, request: Request, run: Run) -
     widest = min(max(_MOST_GROWTH * k, _ALWAYS_ALLOWED), pairs_in_memory(facts_of(pencil)) / _BLOCKS)
     while k <= largest_block(pencil.remaining):
         may_grow = 2 * k <= widest or _dense_is_cheaper(pencil, 2 * k)
-        found = Lobpcg(pencil, _in_block(pencil, request, k, may_grow), run, variant).iterate()
+        found = _exactly_after_a_stall(variant, pencil, _in_block(pencil, request, k, may_grow), run)
         if not found.crowded:
             return found
         pencil.comm.profile.counts["block_enlargements"] += 1
@@ -107,6 +107,23 @@ def _growing(variant: str, k: int, pencil: Pencil, request: Request, run: Run) -
         if _dense_is_cheaper(pencil, k):
             break
     return at_once(pencil, request, run)
+
+
+def _exactly_after_a_stall(variant: str, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """A run that stalls after rough products is repeated without them, so that they never cost a digit.
+
+    Their noise seeds every copy of a level. If that is wider than the block, the Ritz vectors hop among them.
+    """
+    tolerance, method = Tolerance(pencil, request), Lobpcg(pencil, request, run, variant)
+    found, was_rough = method.iterate(), method.starts_rough
+    del method  # with its blocks
+    if not (was_rough and found.stalled and not found.crowded and tolerance.attainable(found.residuals)):
+        return found
+    pencil.comm.profile.counts["exact_restarts"] += 1
+    run.renew_budget()
+    again = Lobpcg(pencil, request, run, variant, exact=True).iterate()
+    worse = again.stalled and tolerance.excess(again.residuals) > tolerance.excess(found.residuals)
+    return found if worse else again
 
 
 def _in_block(pencil: Pencil, request: Request, k: int, may_grow: bool = True) -> Request:

@@ -164,7 +164,9 @@ def test_bad_requests():
             bsempi.solve(problem, 3, **options)
 
 
-@pytest.mark.parametrize("above", [1e-6, 1.0])
+@pytest.mark.parametrize(
+    "above", [pytest.param(1e-6, marks=pytest.mark.iterates), pytest.param(1.0, marks=pytest.mark.direct)]
+)
 def test_a_job_stops_and_resumes(shared_path, above):
     A, B, values, _ = ring("antiferromagnet", 240)
     for name, matrix in (("a", A), ("b", B)) if hosts.WORLD.rank == 0 else ():

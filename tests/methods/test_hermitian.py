@@ -30,6 +30,7 @@ def given(form, real, n=121):
 @kinds
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("method", [method for method in random_problems.METHODS if method != "auto"])
+@pytest.mark.iterates
 def test_every_method_on_every_form(real, form, method):
     A, problem = given(form, real)
     result = bsempi.solve(problem, 4, method=method)

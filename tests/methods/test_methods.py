@@ -214,6 +214,7 @@ def test_slepcs_variants_share_our_normalization(real, variant):
     assert result.method == "slepc"
 
 
+@pytest.mark.iterates("adaptive")
 def test_a_cluster_wider_than_the_block_enlarges_it():
     values = np.concatenate([[1.0], 2 + 1e-7 * np.arange(12), np.linspace(3, 4, 100)])
     A, B = matrices.with_spectrum(values, real=True)

@@ -61,7 +61,7 @@ class Lobpcg:
             self.recovery.review(broke_down=ritz is None, iteration=self.run.next_iteration)
         return self.stopping.eigenpairs(self.preconditioner.name, self.cold and not self.may_damp_a_root(R))
 
-    def __init__(self, pencil: Pencil, request: Request, run: Run, method: str) -> None:
+    def __init__(self, pencil: Pencil, request: Request, run: Run, method: str, *, exact: bool = False) -> None:
         variant, tolerance, k = (
             VARIANTS[method],
             Tolerance(pencil, request, iterating=True),
@@ -75,7 +75,8 @@ class Lobpcg:
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve)
         self.inner_product = InnerProduct(variant, request.orthogonalization, self.curve)
-        self.precision = Precision(pencil, tolerance, self.curve, k, rough=variant.may_be_definite)
+        self.precision = Precision(pencil, tolerance, self.curve, k, rough=variant.may_be_definite and not exact)
+        self.starts_rough = self.precision.omega.rounding > 0
         self.recovery = Recovery(self.basis, self.inner_product, self.precision)
         self.stopping = Stopping(self.basis, request, run, tolerance, self.curve, self.recovery.exhausted)
         if run.checkpoint is None:
