@@ -188,7 +188,7 @@ def test_no_copy_is_made_where_it_is_ruled_out(kernel, why, monkeypatch):
     A = matrices.dominant(300, real=True)[0]
     problem = bsempi.Problem.from_blocks(A, copy=why != "copy=False")
     if why != "copy=False" and hosts.WORLD.rank == 0:
-        monkeypatch.setattr("bsempi._parallel.machine.available_memory", lambda sharing=1: 2.0**19)
+        monkeypatch.setattr("bsempi._parallel.machine.available_memory", lambda sharing=1: 2.0**17)
     copied, prepare = [], DenseMatrix._prepared
     monkeypatch.setattr(DenseMatrix, "_prepared", lambda *given: copied.append(given[1].copy_bytes) or prepare(*given))
     result = bsempi.solve(problem, 8, method="adaptive")
@@ -226,7 +226,7 @@ def spectrum_and_error(A, B, dipoles, energies, **options):
 def test_a_spectrum_keeps_the_error_that_it_claims(kernel, real, coupled, shape, scale):
     A, B = matrices.dominant(301, real=real)
     dipoles = scale * matrices.gaussian(np.random.default_rng(0), (301, 3), real)
-    _, counts = spectrum_and_error(A, B * coupled, dipoles, np.linspace(0, 5, 200), broadening=0.08, shape=shape)
+    _, counts = spectrum_and_error(A, B * coupled, dipoles, np.linspace(0, 5, 200), broadening=0.15, shape=shape)
     kernels.assert_used(kernel, counts, 0.9)
 
 

@@ -182,6 +182,7 @@ def test_williamson_on_any_build(layout, kind, ordering, coupled):
 
 
 @pytest.mark.mpi(min_size=2)
+@pytest.mark.iterates
 def test_two_solves_at_once_on_disjoint_communicators():
     colour = WORLD.rank % 2
     comm = WORLD.Split(colour)
