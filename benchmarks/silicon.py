@@ -54,7 +54,7 @@ def main():
     A, coupling = crystals.matrices(str(folder))
     columns = "B", "Ranks", "Seconds", "Share in 16 bits", "Largest residual", "Largest difference from LAPACK"
     table(f"{STATES} states of si5184 by `bsempi solve`, at its default tolerance", *columns)
-    for B in (None, coupling):
+    for B in (None, -coupling):  # `--abinit` takes B with this sign, which only changes that of Y
         expected = lapack_values(folder, A, B)
         for ranks in (1, 2):
             with tempfile.TemporaryDirectory() as out:
