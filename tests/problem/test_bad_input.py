@@ -139,6 +139,7 @@ def test_a_shell_of_h_given_as_omega_is_caught():
         bsempi.solve(Problem.from_omega(mat(matrices.hamiltonian(A, B), "shell")), 2)
 
 
+@pytest.mark.direct
 @pytest.mark.skipif(hosts.COMPLEX_BUILD, reason="needs a real PETSc")
 def test_a_real_build_refuses_complex_input_and_names_the_fix():
     for make in (
