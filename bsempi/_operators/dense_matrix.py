@@ -49,9 +49,9 @@ class DenseMatrix:
         """Of each column's entries, by whether the diagonal is left out."""
         self.sum_of_squares = float(self._squares[False].sum())
         out_of_range = in_single and not _SINGLE_RANGE**-2 < self._squares[False].max() < _SINGLE_RANGE**2
-        entries = float(len(parts) * space.rows.size**2 * (2 if parts[0].dtype.kind == "c" else 1))
-        self.held = Held(entries, in_single, not uncompiled, bool(tiny) or out_of_range)
         self._reals = 2 if parts[0].dtype.kind == "c" else 1
+        entries = float(len(parts) * space.rows.size**2 * self._reals)
+        self.held = Held(entries, in_single, not uncompiled, bool(tiny) or out_of_range)
 
     def rows(self) -> list[Array]:
         """This rank's rows of each sector. They are valid until the next product."""

@@ -153,7 +153,7 @@ def _rough_system(pencil: Pencil, z: Array, directions: int) -> System | None:
     if (np.abs(z.real) > np.maximum(np.abs(z.imag), lowest / 2)).sum() > _MOST_RESONANT:
         return None
     omega = pencil.omega.within(OF_DIAGONAL * lowest, 2 * directions)
-    return _system(pencil, omega)._replace(rounding=omega.rounding) if omega.rounding else None
+    return _system(pencil, omega) if omega.rounding else None
 
 
 def _system(pencil: Pencil, omega: Operator) -> System:
@@ -170,6 +170,7 @@ def _system(pencil: Pencil, omega: Operator) -> System:
         return np.hstack(apply_to_halves(omega, X, Y))
 
     if not (omega.coupled or pencil.paired):
-        return System(pencil.comm, alone, np.ones(len(a)), a, space.split, pencil.scale)
+        return System(pencil.comm, alone, np.ones(len(a)), a, space.split, pencil.scale, omega.rounding)
     diagonal = np.concatenate([a[0::2], a[1::2]] if pencil.paired else [a, a])
-    return System(pencil.comm, whole, np.repeat([1.0, -1.0], len(diagonal) // 2), diagonal, space.split, pencil.scale)
+    signs = np.repeat([1.0, -1.0], len(diagonal) // 2)
+    return System(pencil.comm, whole, signs, diagonal, space.split, pencil.scale, omega.rounding)

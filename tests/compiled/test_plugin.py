@@ -281,7 +281,6 @@ IN_PYTHON = """
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
-from tests.support.kernels import needs_compiled
 from tests.support import matrices
 
 H = matrices.hamiltonian(*matrices.dominant(100, real=True))

@@ -14,7 +14,7 @@
 
 enum { AVX2 = 1, AVX512 = 2, AVX512VNNI = 4 };
 
-/* Raise this and its twin in packed.py whenever an argument or a layout changes. */
+/* Raise this and _INTERFACE in __init__.py whenever an argument or a layout changes. */
 int bsempi_interface(void) { return 1; }
 
 #if !defined(__x86_64__) || !defined(__GNUC__)
