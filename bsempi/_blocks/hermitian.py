@@ -55,7 +55,7 @@ class HermitianSpace(Space):
 
     def __init__(self, full: Space) -> None:
         super().__init__(full.sites, full.split)
-        self._full, self.form, self.width, self.rows = full, HERMITIAN, 1, full.sites
+        self._full, self.form, self.width, self.rows, self.damping = full, HERMITIAN, 1, full.sites, full.damping
         self.padded = full.split and complex_build() and bool((self.sites.counts % 2).any())
         scalars = (self.sites.counts + 1) // 2 if full.split and complex_build() else self.sites.counts
         self.column_sizes = int(scalars[self.comm.rank]), int(scalars.sum())
@@ -63,6 +63,9 @@ class HermitianSpace(Space):
     @property
     def full(self) -> Space:
         return self._full
+
+    def damped(self, damping: Array) -> Space:
+        return HermitianSpace(self._full.damped(damping))
 
     def empty(self, pairs: int) -> Block:
         return self.block(np.empty((pairs, 1, self.sites.local), self.scalar))

@@ -6,6 +6,8 @@ In general a row of u or v is the real or the imaginary part of an entry, side b
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
 from .._kernels.stacks import GENERAL, SPLIT, Array
@@ -22,6 +24,8 @@ class Space:
     padded = False
     """A vector is no whole number of PETSc's scalars on some rank, so a Mat holds a padded copy of a block."""
     block_type = Block
+    damping: Array | None = None
+    """The size of a random entry on each local site. It is far below 1 where a huge diagonal entry masks the site."""
 
     def __init__(self, sites: Layout, split: bool) -> None:
         self.sites, self.split, self.comm = sites, split, sites.comm
@@ -45,6 +49,11 @@ class Space:
     def pair_bytes(self) -> int:
         """The memory of one vector of a block, for each site."""
         return 8 * self.reals * self.form.columns
+
+    def damped(self, damping: Array) -> Space:
+        space = copy(self)
+        space.damping = damping
+        return space
 
     def block(self, local: Array) -> Block:
         return self.block_type(self, local)
@@ -91,7 +100,10 @@ class Space:
         return self.block(np.stack([q, p], axis=-1).reshape(len(q), 2, self.rows.local))
 
     def random(self, pairs: int, *seed: int, gaussian: bool = False) -> Block:
-        """Entries of mean 0 and variance 1 that do not depend on the number of ranks."""
+        """Entries of mean 0 and variance 1 that do not depend on the number of ranks.
+
+        `gaussian` ones serve to measure. The others serve as directions, and keep off the masks as low states do.
+        """
         bits = np.random.PCG64(seed)
         generator, block = np.random.Generator(bits), self.empty(pairs)
         bits.advance(self.rows.start)
@@ -102,7 +114,7 @@ class Space:
             radius, angle = np.sqrt(-2 * np.log1p(-block.local[:, 0])), 2 * np.pi * block.local[:, 1]
             return self.block(np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1))
         block.local -= 0.5
-        block.local *= 12**0.5
+        block.local *= 12**0.5 * (1.0 if self.damping is None else self.damping.repeat(self.width))
         return block
 
     def noise(self, pairs: int, *seed: int) -> Block:

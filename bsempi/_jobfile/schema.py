@@ -175,14 +175,15 @@ class Solver(Section):
     seed: Count = Options.seed
     criterion: Text = Options.criterion
     tamm_dancoff: bool = False
-    above: Annotated[Energy, AfterValidator(_positive)] | None = None
-    up_to: Annotated[Energy, AfterValidator(_positive)] | None = None
+    above: Energy | None = None
+    up_to: Energy | None = None
     orthogonalization: Text = Options.orthogonalization
     slepc_variant: Text = Options.slepc_variant
 
     @model_validator(mode="after")
     def _as_solve_checks_them(self) -> Solver:
-        checked = self.for_checks.checked(available=self.nev or 1)
+        """Only the files tell whether there is a B, and so whether an energy may be negative."""
+        checked = replace(self.for_checks, tamm_dancoff=True).checked(available=self.nev or 1)
         for key in CHOICES:
             setattr(self, key, getattr(checked, key))
         return self
@@ -192,11 +193,11 @@ class Solver(Section):
         """A job for the whole spectrum alone has no pairs, and an energy with a unit is not yet a number."""
         with_units = {name for name, value in self if isinstance(value, str) and name in ENERGIES}
         options = Options(**self.model_dump(exclude=with_units))
-        return replace(options, nev=self.nev or (None if options.up_to else 1))
+        return replace(options, nev=self.nev or (1 if options.up_to is None else None))
 
     @property
     def wants_pairs(self) -> bool:
-        return bool(self.nev or self.up_to)
+        return bool(self.nev) or self.up_to is not None
 
     @property
     def options(self) -> Options:

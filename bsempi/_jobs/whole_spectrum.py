@@ -56,7 +56,7 @@ def stored_again(job: Job, loaded: Loaded, stored: StoredResult | None) -> Whole
 
 def _prepared(job: Job, loaded: Loaded) -> tuple[Pencil, Curve]:
     """Where pairs are asked for too, an `above` inside the spectrum selects those, and the curve stays whole."""
-    settings, units, above = job.spectrum, job.problem.units, float(job.solver.above or 0.0)
+    settings, units, above = job.spectrum, job.problem.units, max(float(job.solver.above or 0.0), 0.0)
     if above and job.solver.wants_pairs and above > _ZERO_MODES * probe(loaded.problem._operator, settings.tol).norm:
         above = 0.0
     width = energy_in(units, settings.broadening or max(loaded.broadening or 0.0, 0.0), "spectrum.broadening") or None

@@ -18,7 +18,7 @@ from .request import NotApplicableError
 from .run import Run
 
 _CHANCE = 1e-4  # that a random vector has so small a part along a given mode
-_REACH = 1.05  # the preconditioner is that of a block whose Ritz values go from σ to this multiple of it
+_REACH = 0.05  # of the unit of energy: the preconditioner is that of a block that reaches so far above σ
 
 
 def vector_below(
@@ -30,7 +30,7 @@ def vector_below(
     """
     space, comm = pencil.space, pencil.comm
     sizes: list[float] = []
-    block = Residuals(energy * np.array([1, _REACH]), np.zeros(2), np.ones(2))
+    block = Residuals(energy + np.array([0, _REACH]) * pencil.scale.unit(energy), np.zeros(2), np.ones(2))
     R = space.random(1, *seeds, 61, gaussian=True)
     P, OP, curvature = space.zeros(1), space.zeros(1), 1.0
     pencil.project(R)

@@ -12,7 +12,7 @@ from .._direct import all_states, eigenvectors
 from .._direct.all_states import Range
 from .._direct.dense_cost import Size
 from .._direct.interface import Direct
-from .._errors import OutOfMemoryError
+from .._errors import NotDefiniteError, OutOfMemoryError
 from .._kernels.stacks import Array
 from .._pencil.definiteness import refuse_unfactored
 from .._pencil.pencil import Pencil
@@ -70,7 +70,7 @@ def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         _begin(pencil, run),
         Tolerance(pencil, request),
     )
-    wanted = Range(request.threshold(pencil) if request.above else 0.0, request.ceiling(pencil), request.count)
+    wanted = Range(request.threshold(pencil), request.ceiling(pencil), request.count)
     memory = all_states.memory(space.n // (1 + paired), space.split, pencil.omega.coupled)
     with direct.stage():
         if _stopped_before(direct, run):
@@ -82,10 +82,12 @@ def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
             deflated = direct.sectors_on_root(pencil.deflated)
             finding, Z = direct.eigenvectors(lambda parts: all_states.in_range(parts, deflated, wanted, space, paired))
             if finding is None:
-                raise NotApplicableError
+                raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
             pencil.deflate(Z)
             found = replace(_judged(tolerance, Z, evaluate(pencil, Z), finding.following), below=finding.below)
-    return _reported(run, tolerance, found if request.above and not pencil.paired else replace(found, below=None))
+    return _reported(
+        run, tolerance, found if request.above is not None and not pencil.paired else replace(found, below=None)
+    )
 
 
 def _quickly(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs | None:
@@ -134,7 +136,7 @@ def whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     run.stages.append("whole-space")
     space, tolerance = pencil.space, Tolerance(pencil, request)
     W = (
-        space.random(pencil.remaining, request.seed, 43)
+        space.random(pencil.remaining, request.seed, 43, gaussian=True)
         if len(pencil.deflated)
         else space.unit_pairs(np.arange(space.n))
     )

@@ -75,7 +75,8 @@ class Lanczos:
         """Its lower triangle."""
 
     def iterate(self) -> Eigenpairs:
-        run, tolerance, nev, b, w = self.run, self.tolerance, self.request.count, self.block, self.space.width
+        run, nev, b, w = self.run, self.request.count, self.block, self.space.width
+        tolerance = Tolerance(self.pencil, replace(self.request, guard=False, margin=1.0), iterating=True)
         size, worst = self._start(), []
         while True:
             size = self._extend(size)

@@ -19,7 +19,9 @@ from .._preconditioners.selection import in_database
 if TYPE_CHECKING:
     from .run import Run
 
-_SAME = 1e-10  # relative: an eigenvalue this near to an energy counts as equal to it
+OWN = "own"
+"""The criterion of an inner solve: the pencil's own normalized residual, with its shift and without its masks."""
+_SAME = 1e-10  # of the unit of energy: an eigenvalue this near to an energy counts as equal to it
 
 
 class Reason(Enum):
@@ -91,6 +93,11 @@ class Request:
         return self.method in ("default", "auto")
 
     @property
+    def has_range(self) -> bool:
+        """Whether an energy limits the wanted states, from below or from above."""
+        return self.above is not None or self.up_to is not None
+
+    @property
     def automatic_preconditioner(self) -> bool:
         return (
             isinstance(self.preconditioner, str)
@@ -109,11 +116,11 @@ class Request:
 
     def threshold(self, pencil: Pencil) -> float:
         """The wanted eigenvalues of the pencil lie above this."""
-        return (self.above or 0.0) * (1 + _SAME) + pencil.shift
+        return 0.0 if self.above is None else _just_above(self.above + pencil.shift, pencil)
 
     def ceiling(self, pencil: Pencil) -> float:
         """The wanted eigenvalues of the pencil are at most this."""
-        return np.inf if self.up_to is None else self.up_to + _SAME * abs(self.up_to) + pencil.shift
+        return np.inf if self.up_to is None else _just_above(self.up_to + pencil.shift, pencil)
 
     def seeds(self, pencil: Pencil) -> tuple[int, ...]:
         """For the random start. A start that has given the deflated vectors would not touch further copies of them."""
@@ -126,6 +133,10 @@ class Request:
     def for_count(self, count: int) -> Request:
         """For another number of pairs. A given block keeps its number of spare vectors."""
         return replace(self, count=count, block_size=self.block_size and self.block_size - self.count + count)
+
+
+def _just_above(energy: float, pencil: Pencil) -> float:
+    return energy + max(_SAME * float(pencil.scale.unit(energy)), min(_SAME, 8 * pencil.scale.noise) * abs(energy))
 
 
 @dataclass

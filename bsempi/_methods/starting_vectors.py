@@ -16,7 +16,7 @@ from .run import Run
 from .tolerance import Tolerance, guard_for
 
 _LEAST_NOISE = 0.05  # of the preconditioner's
-_FULL_NOISE_FROM = 1e-9  # the tolerance, relative to an eigenvalue
+_FULL_NOISE_FROM = 1e-9  # the tolerance, relative to the unit of energy
 _AT_ONCE = 4  # pairs, so that the temporaries stay small
 
 
@@ -54,8 +54,8 @@ def _noise_share(pencil: Pencil, request: Request) -> float:
     if not request.automatic:
         return 1.0
     lowest, scale = float(pencil.diagonal.lowest(1)[0][0]), pencil.scale
-    unit = {"normalized": scale.norm + lowest, "absolute": 1.0, "relative": lowest}[request.criterion]
-    relative = max(request.tol * unit, scale.noise * scale.norm) / lowest
+    unit = {"absolute": 1.0, "relative": abs(lowest - pencil.shift)}.get(request.criterion, scale.norm + lowest)
+    relative = max(request.tol * unit, scale.noise * scale.norm) / scale.unit(lowest)
     return float(np.clip(relative / min(_FULL_NOISE_FROM, guard_for(pencil.space.n)), _LEAST_NOISE, 1.0))
 
 

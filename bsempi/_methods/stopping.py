@@ -20,7 +20,7 @@ from .tolerance import NEAR_ROUNDING, Tolerance
 # Of the goal, so that the residual is still below it by a fresh product, and when someone else rounds differently.
 _CARRIED_MARGIN, _FRESH_MARGIN = 0.9, 0.95
 # A block is crowded if its spare Ritz values reach hardly above the wanted ones, and the run is too slow to finish.
-_CLUSTER, _LEAST_WIDTH = 0.02, 0.01  # of the block's width, which counts as at least this share of its height
+_CLUSTER, _LEAST_WIDTH = 0.02, 0.01  # of the block's width, which counts as at least this share of the unit
 _RATE_OVER, _SMOOTHED = 12, 3  # iterations between two residuals, each the best of so many
 _TRUSTED, _HORIZON = 25, 100  # iterations before a forecast is believed, and that it may ask for
 _WORTH_GROWING = 20  # iterations left, and times the noise of a product; with less, a larger block cannot help
@@ -111,7 +111,9 @@ class Stopping:
         curve, nev, left = self._curve, self._tolerance.nev, self.iterations_left
         if (patience := self._request.cluster_patience) is None:
             return False
-        narrow = theta[-1] - theta[nev - 1] < _CLUSTER * max(theta[-1] - theta[0], _LEAST_WIDTH * theta[0])
+        narrow = theta[-1] - theta[nev - 1] < _CLUSTER * max(
+            theta[-1] - theta[0], _LEAST_WIDTH * self._tolerance.scale.unit(theta[0])
+        )
         if not narrow or len(theta) == nev or left < _WORTH_GROWING or curve.within(_WORTH_GROWING):
             return False
         if len(curve.excess) >= patience and curve.slow():

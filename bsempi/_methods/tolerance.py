@@ -8,48 +8,61 @@ from .._kernels.stacks import Array
 from .._operators.probing import Scale
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
-from .request import Reason, Request
+from .request import OWN, Reason, Request
 from .run import Iteration
 
-# The paper's residual is relative to ‖Ω‖, so a loose tolerance can be met before a small eigenvalue has one correct
-# digit. A pair must also be this well resolved relative to its own eigenvalue, where rounding allows.
+# The paper's residual is relative to ‖Ω‖, so a loose tolerance can be met before neighbouring states are told apart.
+# A pair must also be resolved to this share of the unit of energy, where rounding allows.
 _RESOLVED = 1e-5
 
 # A root that the starting guess does not touch enters only through the noise of the start, with an amplitude of about
 # 0.1/√n. That amplitude does not shrink, and leaves a residual in every pair above the root. So the highest pairs are
-# resolved to this figure over √n. A root that lies a share g below them is then missed with a chance of about 2e-6/g.
+# resolved to this figure over √n. A root that lies g units below them is then missed with a chance of about 2e-6/g.
 _GUARD = 2e-7
 _GUARDING_PAIRS = 2
-_ONE_LEVEL = 1e-4  # relative: among closer pairs, Rayleigh–Ritz can collect that amplitude in any one
+_ONE_LEVEL = 1e-4  # of the unit: among closer pairs, Rayleigh–Ritz can collect that amplitude in any one
 
 _ALWAYS_REACHED = 45  # times the noise of a product: 1e-14 in double precision
-_EXACT_ENOUGH = 1e-12  # a residual that guards as well as double precision can
+_EXACT_ENOUGH, _NEARLY_GUARDED = 1e-12, 100  # such a residual counts as a guard, if it is within so many times of one
+_VOUCHED = 1e-3  # of the unit: an eigenvalue that rounding leaves less certain than this gets a caveat
 NEAR_ROUNDING = 1000  # times the noise; ill-conditioning can keep a residual this far above it
 _AT_ROUNDING = 10  # times the noise; above it, inaccurate deflated vectors are the likelier cause of a stall
 _TINY = np.finfo(float).tiny ** 0.5
 _COARSE = 1e-10  # the noise of products that are not in double precision
 _COARSE_FLOOR = 3  # times that noise: the residual that such products allow
-_DISTINCT, _DISTINCT_IN_ROUNDINGS = 1e-9, 100  # relative: a root that is lower by less is another copy
+_DISTINCT, _DISTINCT_IN_ROUNDINGS = 1e-9, 100  # of the unit, and relative: a root that is lower by less is another copy
 
 
 def guard_for(n: int) -> float:
-    """The residual of the highest pairs, relative to their eigenvalue, at which a hidden root has shown itself."""
+    """The residual of the highest pairs, relative to the unit of energy, at which a hidden root has shown itself."""
     return _GUARD / float(np.sqrt(n))
 
 
 def just_below(value: Array | float, scale: Scale) -> Array:
     """A root between this and the value counts as another copy of the value."""
-    return np.multiply(value, 1 - max(_DISTINCT, _DISTINCT_IN_ROUNDINGS * scale.noise))
+    return value - np.maximum(_DISTINCT * scale.unit(value), _DISTINCT_IN_ROUNDINGS * scale.noise * np.abs(value))
+
+
+def largest_beyond(share: float, bounds: Array, theta: Array, scale: Scale) -> float:
+    """The largest error bound that exceeds this share of the unit, and the rounding of θ itself. Zero if none does."""
+    allowed = np.maximum(share * scale.unit(theta), min(_VOUCHED, NEAR_ROUNDING * scale.noise) * theta)
+    return float(bounds[bounds > allowed].max(initial=0.0))
 
 
 class Tolerance:
     """Judges the `nev` wanted pairs, which come first among any residuals."""
 
     def __init__(self, pencil: Pencil, request: Request, *, iterating: bool = False) -> None:
-        """While `iterating`, the goals include the request's margin and the guard against hidden roots."""
+        """While `iterating`, the goals include the request's margin and the guard against hidden roots.
+
+        They then also hold a normalized tolerance against the pencil's own norm, so that a far origin or a mask costs
+        no digit. A run that stalls short of those goals has converged if it meets the others.
+        """
         self.nev, self.tol, self._criterion = request.count, request.tol, request.criterion
         self.margin, self._rough, self._shift = request.margin if iterating else 1.0, request.rough, pencil.shift
         self.scale, self._deflating = pencil.scale, len(pencil.deflated) > 0
+        self._given_norm = pencil.given_norm
+        self._own_tol = request.tol if iterating and request.criterion == "normalized" else np.inf
         self._guard = guard_for(pencil.space.n) if iterating and request.guards_by_residual else None
         self.floor = _COARSE_FLOOR * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
         """No goal lies below it."""
@@ -58,24 +71,30 @@ class Tolerance:
         """The residuals by the user's criterion."""
         return residuals.normalized * self._units(residuals.theta)
 
-    def _units(self, theta: Array) -> Array:
-        norm, value = self.scale.norm, np.maximum(np.abs(theta - self._shift), _TINY)
-        return (norm + theta) / (
-            norm + value if self._criterion == "normalized" else value ** (self._criterion == "relative")
+    def _units(self, theta: Array | float) -> Array:
+        value, own = np.maximum(np.abs(theta - self._shift), _TINY), self.scale.norm + theta
+        return (
+            own
+            / {"normalized": self._given_norm + value, "relative": value, "absolute": 1.0, OWN: own}[self._criterion]
         )
 
     def resolution(self, theta: float) -> float:
-        """How far an eigenvalue that meets the tolerance may be from the true one."""
-        return min(self.tol * (self.scale.norm + theta) / float(self._units(np.array(theta))), _RESOLVED * theta)
+        """How far an eigenvalue that meets the tolerance may be from the true one, where rounding allows."""
+        return float(min(self.tol * (self.scale.norm + theta) / self._units(theta), _RESOLVED * self.scale.unit(theta)))
+
+    def doubt(self, residuals: Residuals) -> float:
+        """The largest error bound that is not small beside the unit of energy, or zero if there is none."""
+        bounds = residuals.error_bounds(self.scale) + self.scale.noise * self.scale.norm * residuals.lengths
+        return largest_beyond(_VOUCHED, bounds, residuals.theta, self.scale)
 
     def _relative(self, share: Array | float, residuals: Residuals) -> Array:
-        """The normalized residual at which an eigenvalue is known to this share of itself."""
-        return share * residuals.theta / ((self.scale.norm + residuals.theta) * residuals.lengths)
+        """The normalized residual at which an eigenvalue is known to this share of the unit."""
+        return share * self.scale.unit(residuals.theta) / ((self.scale.norm + residuals.theta) * residuals.lengths)
 
     def _guarding(self, theta: Array) -> Array:
         """Which pairs guard against hidden roots: the highest wanted ones, with the rest of the top level."""
         highest = np.sort(theta[: self.nev])[-_GUARDING_PAIRS:]
-        return theta >= min(highest[0], highest[-1] * (1 - _ONE_LEVEL))
+        return theta >= min(highest[0], highest[-1] - _ONE_LEVEL * self.scale.unit(highest[-1]))
 
     def goals(self, residuals: Residuals) -> Array:
         """The normalized residual that each pair must reach."""
@@ -84,7 +103,8 @@ class Tolerance:
             share = (
                 _RESOLVED if self._guard is None else np.where(self._guarding(residuals.theta), self._guard, _RESOLVED)
             )
-            goals = np.minimum(goals, np.maximum(self._relative(share, residuals), _ALWAYS_REACHED * noise))
+            resolved = np.minimum(self._relative(share, residuals), self._own_tol)
+            goals = np.minimum(goals, np.maximum(resolved, _ALWAYS_REACHED * noise))
         return np.maximum(np.minimum(np.maximum(_AT_ROUNDING * noise, self.margin * goals), goals), self.floor)
 
     def would_show_hidden_root(self, residuals: Residuals) -> bool:
@@ -92,7 +112,8 @@ class Tolerance:
         wanted = residuals.first(self.nev)
         if self._guard is None:
             return True
-        reached = wanted.normalized <= np.maximum(2 * self._relative(self._guard, wanted), _EXACT_ENOUGH)
+        guard = self._relative(self._guard, wanted)
+        reached = wanted.normalized <= np.maximum(2 * guard, np.minimum(_EXACT_ENOUGH, _NEARLY_GUARDED * guard))
         return bool(reached[self._guarding(wanted.theta)].all())
 
     def met(self, residuals: Residuals, margin: float = 1.0) -> bool:

@@ -8,6 +8,7 @@ from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .operator import Diagonal
+from .probing import Scale
 
 _TINY = 1e-14  # relative; keeps every block invertible, whatever diagonal the user has given
 
@@ -18,9 +19,9 @@ class BlockDiagonal:
     The inverse of that block is S/ω with det S = 1, and so (block − θC)⁻¹ = (ωS + θC)/(ω² − θ²).
     """
 
-    def __init__(self, space: Space, entries: Diagonal, norm: float) -> None:
-        self.space, self.entries = space, entries
-        a = np.maximum(np.abs(entries.a), _TINY * norm)
+    def __init__(self, space: Space, entries: Diagonal, scale: Scale) -> None:
+        self.space, self.entries, self.scale = space, entries, scale
+        a = np.maximum(np.abs(entries.a), _TINY * scale.norm)
         ratio = entries.b / np.maximum(a, np.abs(entries.b) * (1 + _TINY))
         root = np.sqrt((1 - np.abs(ratio)) * (1 + np.abs(ratio)))
         self.frequency = a * root

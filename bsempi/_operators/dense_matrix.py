@@ -47,7 +47,7 @@ class DenseMatrix:
         )
         self._squares = {True: off_diagonal, False: off_diagonal + on_diagonal}
         """Of each column's entries, by whether the diagonal is left out."""
-        self.sum_of_squares = float(self._squares[False].sum())
+        self.squares_off_diagonal = float(off_diagonal.sum())
         out_of_range = in_single and not _SINGLE_RANGE**-2 < self._squares[False].max() < _SINGLE_RANGE**2
         self._reals = 2 if parts[0].dtype.kind == "c" else 1
         entries = float(len(parts) * space.rows.size**2 * self._reals)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,8 @@ class Operator(ABC):
     """Ω for vectors with Y = 0, where those take fewer of the host's products."""
     phase_diagonal: tuple[Array, Array] | None = None
     """That of a shell of M, whose positions and momenta may differ by more digits than `diagonal` holds."""
+    by_sum_and_difference = False
+    """A + B and A − B were given apart, and so may have different units."""
     scale: Any = None
     """Its norm and noise, where they are known without probing."""
     measured: Any = None
@@ -106,6 +109,12 @@ class Operator(ABC):
     def shifted(self, shift: float) -> Operator:
         """Ω + σI, in the same form as Ω."""
         return self.plus(shift)
+
+    def with_masks(self, damping: Array) -> Operator:
+        """The same Ω, in a space whose random vectors have entries of these sizes."""
+        masked = copy(self)
+        masked.space, masked._mat = self.space.damped(damping), None
+        return masked
 
     def plus(self, shift: float) -> Operator:
         """Ω + σI as a shell, which copies no matrix."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._blocks.block import Block
 from .._errors import InputError
 from .._kernels.stacks import EPS, Array, squares, tr
 from .operator import Diagonal, Operator
@@ -22,16 +23,26 @@ _LEAST_DEFECT, _MOST_DEFECT = 1e-12, 1e-5  # between these, a defect is let thro
 
 
 class Scale(NamedTuple):
-    """The size of Ω, and the relative rounding error of a product with it."""
+    """The size of Ω, the relative rounding error of a product with it, and the spread of its low states."""
 
     norm: float
-    """The paper's estimate of ‖Ω‖: a root mean square."""
+    """The paper's estimate of ‖Ω‖: a root mean square. That of a pencil leaves the masks out."""
     noise: float
     """The relative error of one product."""
     coupling: float = 1.0
     """B's share of the norm, or 1 where it was not measured."""
+    rest: float | None = None
+    """The norm without the diagonal of A, where it is known."""
+    sketch: Array | None = None
+    """This rank's part of a rough estimate of that diagonal, for a shell that offers none."""
+    spread: float = np.inf
+    """The energy range that the low states are spread over."""
 
-    def rounding(self, theta: Array) -> Array:
+    def unit(self, theta: Array | float) -> Array:
+        """The energy that a gap at θ is small or large beside. Every threshold between states is a share of it."""
+        return np.minimum(np.abs(theta), self.spread)
+
+    def rounding(self, theta: Array | float) -> Array:
         """A bound on the rounding error of Ωz − θC_n z, for a unit z."""
         return 8 * self.noise * (self.norm + np.abs(theta))
 
@@ -39,7 +50,7 @@ class Scale(NamedTuple):
 def probe(operator: Operator, tolerance: float) -> Scale:
     """Measures a shell, and refuses it if it lacks the structure by more than its rounding and the tolerance."""
     if isinstance(operator, StoredOperator):
-        return Scale(operator.norm, EPS)
+        return Scale(operator.norm, EPS, rest=operator.rest)
     if operator.measured is not None:
         return operator.measured
     if operator.scale is not None and tolerance >= _KNOWN_MARGIN * operator.scale.noise:
@@ -70,20 +81,31 @@ def measure(operator: Operator) -> tuple[Scale, float, float]:
     image = applied.apply(samples[:-1] if lean or space.hermitian else samples)
     image.local[count] -= 0.6 * image.local[0] + 0.8 * image.local[1]
     image.local[count + 1 :] -= flip * image.local[2]
-    sizes, signed, lengths, gram = operator.comm.sum(
-        image.dots(image), image.signed_dots(image), G.dots(G), G.gram(image[:count])
+    sketch, rest = _apart(G, image[:count], operator.diagonal)
+    sizes, signed, lengths, gram, rest = operator.comm.sum(
+        image.dots(image), image.signed_dots(image), G.dots(G), G.gram(image[:count]), rest
     )
     typical = float(np.sqrt(sizes[:count].mean()))
     if typical == 0:
-        return Scale(0.0, EPS), 0.0, 0.0
+        return Scale(0.0, EPS, 1.0, 0.0, sketch), 0.0, 0.0
     noise, unstructured = np.sqrt([sizes[count], sizes[count + 1 :].sum()]) / typical
     # The entries of the Gram matrix are as large as those of the vectors.
     asymmetry = float(np.sqrt(np.mean(squares(gram - tr(gram))) * (1 + lean) * space.width / space.reals)) / typical / 2
     if noise > _NOT_LINEAR:
         raise InputError(f"the operator is not linear: Ω(x + y) differs from Ωx + Ωy by {noise:.1e}, relatively")
     coupling = float(np.sqrt(abs(1 - signed[:count].sum() / sizes[:count].sum()) / 2)) if lean else 1.0
-    norm = float(np.sqrt(sizes[:count].sum() / lengths.sum()))
-    return Scale(norm, max(EPS, float(noise)), coupling), float(unstructured), asymmetry
+    norm, rest_norm = (float(np.sqrt(total / lengths.sum())) for total in (sizes[:count].sum(), rest))
+    return Scale(norm, max(EPS, float(noise)), coupling, rest_norm, sketch), float(unstructured), asymmetry
+
+
+def _apart(G: Block, image: Block, given: Diagonal | None) -> tuple[Array, Array]:
+    """The diagonal of A as given or as it fits the samples best, and this rank's sum of the squares that it leaves."""
+    shape = (len(G) * G.local.shape[1], G.space.sites.local, G.space.reals)
+    g, y = (block.local.view(float).reshape(shape) for block in (G, image))
+    a = given.a if given else np.einsum("sir,sir->i", g, y) / np.einsum("sir,sir->i", g, g)
+    # The rounding of a huge diagonal entry would pass for other entries.
+    left = (np.abs(y - a[:, None] * g) - _NOISY * EPS * np.abs(y)).clip(0)
+    return a, np.square(left).sum() / G.local.shape[1]
 
 
 def estimate_diagonal(operator: Operator, scale: Scale) -> Diagonal:

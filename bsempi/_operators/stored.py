@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -24,19 +24,33 @@ _PANEL_ROWS = 32
 
 
 class StoredOperator(Operator):
-    """`parts` holds this rank's rows of Ω in each sector, as NumPy or CSR arrays."""
+    """`parts` holds this rank's rows of Ω in each sector, as NumPy or CSR arrays.
 
-    def __init__(self, space: Space, parts: list[Any], entries: float, squares: float) -> None:
-        """`entries` counts the real numbers of all ranks, and `squares` is the sum of their squares."""
-        super().__init__(space, _diagonal(space, parts))
+    A diagonal may be added to the stored entries. It holds a shift, or the transition energies beside a kernel in
+    single precision.
+    """
+
+    def __init__(self, space: Space, parts: list[Any], entries: float, off_diagonal: float) -> None:
+        """`entries` counts the real numbers of all ranks, and `off_diagonal` sums the squares off the diagonals."""
+        super().__init__(space, diagonal := _diagonal(space, parts))
         self._parts, self._entries = parts, entries
-        self.norm = float(np.sqrt(squares / (space.form.columns * space.n)))
+        self._added: Array | None = None
+        """What is added to the stored diagonal of A, for each local site."""
+        of_a, of_b = space.comm.sum(np.square(diagonal.a).sum(), np.square(diagonal.b.real).sum())
+        self.rest = float(np.sqrt((off_diagonal / space.form.columns + of_b) / space.n))
+        """The norm without the diagonal of A."""
+        self.norm = float(np.sqrt(self.rest**2 + of_a / space.n))
         """‖Ω‖_F/√(2n), which the paper's ‖ΩG‖_F/‖G‖_F estimates."""
 
     @property
     def parts(self) -> list[Any]:
         """Collective. They are in double precision, and dense ones are valid until the next product."""
-        return self._parts
+        if self._added is None:
+            return self._parts
+        rows = self.space.rows
+        own = np.arange(rows.local)
+        added = sparse.csr_matrix((self._added.repeat(self.space.width), (own, rows.start + own)), self._parts[0].shape)
+        return [part + added for part in self._parts]
 
     @property
     def entries(self) -> float:
@@ -54,18 +68,32 @@ class StoredOperator(Operator):
     def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
         form = self.space.form
         pieces = [_entries(part, local_rows, columns, form) for part in self._stored_rows()]
-        if form is not GENERAL:
-            return sum(pieces[1:], pieces[0]) / len(pieces)
-        rows = pieces[0].view(complex)  # Ā + B and i(Ā − B), by turns
-        return np.conjugate(rows[0::2] - 1j * rows[1::2]) / 2
+        if form is GENERAL:
+            rows = pieces[0].view(complex)  # Ā + B and i(Ā − B), by turns
+            entries = np.conjugate(rows[0::2] - 1j * rows[1::2]) / 2
+        else:
+            entries = sum(pieces[1:], pieces[0]) / len(pieces)
+        if self._added is None:
+            return entries
+        return entries + self._added[local_rows, None] * (self.space.sites.start + local_rows[:, None] == columns)
 
     def _stored_rows(self) -> list[Any]:
         return self._parts
 
-    def shifted(self, shift: float) -> StoredOperator:
-        rows = self.space.rows
-        identity = shift * sparse.eye(rows.local, rows.size, rows.start if rows.local else 0, format="csr")
-        return self._like_this(self.space, [part + identity for part in self.parts])
+    def shifted(self, shift: float | Array) -> Self:
+        """It shares the entries. Each site may have a shift of its own."""
+        assert self.diagonal is not None
+        operator, (a, b) = copy(self), self.diagonal
+        operator.diagonal, operator._mat = Diagonal(a + shift, b), None
+        operator._added = (np.zeros(len(a)) if self._added is None else self._added) + shift
+        operator.norm = float(np.sqrt(self.rest**2 + self.comm.sum(np.square(a + shift).sum())[0] / self.space.n))
+        return operator
+
+    def _add_diagonal(self, block: Block, out: Block) -> None:
+        if self._added is not None:
+            added = self._added.repeat(self.space.width)
+            for source, target in zip(block.local, out.local, strict=True):
+                target += added * source
 
     def _like_this(self, space: Space, parts: list[Any]) -> StoredOperator:
         operator = stored(space, parts)
@@ -80,20 +108,15 @@ class StoredOperator(Operator):
 
 
 class DenseOperator(StoredOperator):
-    """A `DenseMatrix`, plus a diagonal in double precision.
-
-    That holds a shift, or the transition energies beside a kernel in single precision.
-    """
+    """A `DenseMatrix`."""
 
     storage = DENSE
 
     def __init__(self, space: Space, parts: list[Any], *, borrowed: bool = False) -> None:
         self.matrix = DenseMatrix(space, parts, borrowed=borrowed)
-        super().__init__(space, parts, self.matrix.held.entries, self.matrix.sum_of_squares)
+        super().__init__(space, parts, self.matrix.held.entries, self.matrix.squares_off_diagonal)
         self.held, self.may_be_copied = self.matrix.held, not borrowed
         self._kernel = self.matrix.kernel(0.0, 1, may_copy=False)
-        self._added: Array | None = None
-        """What is added to the stored diagonal of A, for each local site."""
 
     def _stored_rows(self) -> list[Any]:
         return self.matrix.rows()
@@ -106,22 +129,6 @@ class DenseOperator(StoredOperator):
             for part in parts:
                 part[own, self.space.rows.start + own] += self._added.repeat(self.space.width)
         return parts
-
-    def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
-        entries = super().submatrix_of_a(local_rows, columns)
-        if self._added is None:
-            return entries
-        return entries + self._added[local_rows, None] * (self.space.sites.start + local_rows[:, None] == columns)
-
-    def shifted(self, shift: float | Array) -> DenseOperator:
-        """It shares the entries. Each site may have a shift of its own."""
-        assert self.diagonal is not None
-        operator, (a, b) = copy(self), self.diagonal
-        operator.diagonal, operator._mat = Diagonal(a + shift, b), None
-        operator._added = (np.zeros(len(a)) if self._added is None else self._added) + shift
-        gain = self.comm.sum((shift * (2 * a + shift)).sum())[0] / self.space.n
-        operator.norm = max(0.0, self.norm**2 + float(gain)) ** 0.5
-        return operator
 
     def _rows_of_a(self) -> Array:
         parts, space = self.parts, self.space
@@ -140,8 +147,7 @@ class DenseOperator(StoredOperator):
 
     def multiply(self, block: Block, out: Block) -> None:
         self.matrix.multiply(self._kernel, block, out)
-        if self._added is not None:
-            out.local += self._added.repeat(self.space.width) * block.local
+        self._add_diagonal(block, out)
         self.comm.profile.add_flops(self.flops(block))
         self.comm.profile.counts.update(dict.fromkeys(self._kernel.counted_in, self.flops(block)))
 
@@ -155,7 +161,7 @@ class SparseOperator(StoredOperator):
     def __init__(self, space: Space, parts: list[Any]) -> None:
         for part in parts:
             subnormal.flush(part.data[None])
-        local = sum(part.size for part in parts), sum(np.vdot(part.data, part.data).real for part in parts)
+        local = sum(part.size for part in parts), sum(_squares_off_diagonal(part, space.rows.start) for part in parts)
         entries, squares = map(float, space.comm.sum(*local))
         super().__init__(space, parts, entries * space.reals / space.width, squares)
 
@@ -163,16 +169,24 @@ class SparseOperator(StoredOperator):
     def _halos(self) -> list[Array]:
         """For each sector, the number of rows that come from each other rank."""
         rows = self.space.rows
-        halos = [np.diff(np.searchsorted(np.unique(part.indices), rows.offsets)) for part in self.parts]
+        halos = [np.diff(np.searchsorted(np.unique(part.indices), rows.offsets)) for part in self._parts]
         return [np.delete(halo, self.comm.rank) for halo in halos]
+
+    def lower_bound(self) -> float:
+        """Gershgorin's, for the eigenvalues of an A without B."""
+        (A,) = self.parts
+        a = A.diagonal(self.space.rows.start).real if A.shape[0] else np.zeros(0)
+        radii = np.asarray(abs(A).sum(axis=1)).ravel() - np.abs(a)
+        return -self.comm.max((radii - a).max(initial=-np.inf))
 
     def multiply(self, block: Block, out: Block) -> None:
         rows, columns = self.space.rows, self.space.width * len(block)
         if not (self._products and self._products[0].mat):
-            mats = (self.comm.temporary(rows.square_mat(part)) for part in self.parts)
+            mats = (self.comm.temporary(rows.square_mat(part)) for part in self._parts)
             self._products = tuple(MatProduct(mat, rows, real=True) for mat in mats)
         for product, source, target in zip(self._products, block.sectors, out.sectors, strict=True):
             product(source, out=target)
+        self._add_diagonal(block, out)
         two_as_one = complex_build() and not np.iscomplexobj(block.local)
         for halo in self._halos if self.comm.size > 1 else ():
             for panel in self._products[0].panels((columns + 1) // 2 if two_as_one else columns):
@@ -212,6 +226,12 @@ def interleave(*quarters: Any) -> Any:
     keep = values != 0
     m, n = pieces[0].shape
     return sparse.csr_matrix((values[keep], (rows[keep], columns[keep])), shape=(2 * m, 2 * n))
+
+
+def _squares_off_diagonal(part: Any, start: int) -> float:
+    rows = np.arange(start, start + part.shape[0], dtype=part.indices.dtype).repeat(np.diff(part.indptr))
+    others = part.data[part.indices != rows]
+    return float(np.vdot(others, others).real)
 
 
 def _entries(part: Any, sites: Array, columns: Array, form: Form) -> Array:

@@ -63,7 +63,7 @@ def _error(pencil: Pencil, witness: Block, curvature: float) -> NotDefiniteError
         X, Y = map(sites.gather, witness.halves())
         z = np.concatenate(given_halves(X + Y.conj(), Y + X.conj()) if pencil.paired else (X, Y)).ravel()
         name, form, row = "Ω", "zᴴΩz", np.abs(z).argmax() % (len(z) if pencil.paired else sites.size)
-        meaning = f", with ‖Ω‖ ≈ {pencil.scale.norm:.3e}. {_cause(pencil, curvature)}"
+        meaning = f", with ‖Ω‖ ≈ {pencil.given_norm:.3e}. {_cause(pencil, curvature)}"
     return NotDefiniteError(
         f"{name} is not positive definite{'' if negative else ' to working precision'}: {form} = {curvature:.3e} for "
         f"a unit vector z whose largest entry is at row {row + 1} (from 1){meaning}",

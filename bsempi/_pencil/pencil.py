@@ -47,10 +47,12 @@ class Pencil:
     """The largest normalized residual of those eigenvectors."""
     projected: bool = False
     """Residuals leave out the part that the errors of the deflated vectors cause."""
+    given_norm: float = 0.0
+    """The paper's ‖Ω‖, which the user's tolerance refers to. It is that of Ω with its masks, and without the shift."""
     shift: float = 0.0
-    """What was added to Ω, and so to every eigenvalue, to make a Tamm–Dancoff problem definite."""
+    """What was added to an A without B, and so to every eigenvalue, to give it an origin that suits the methods."""
     shiftable: bool = False
-    """A negative root is no error, because the caller will then try again with a larger shift."""
+    """A negative root is no error, because the caller will then try again with a lower origin."""
     balance: Array | None = None
     """F, where this is FMF for the user's M."""
     paired: bool = False
@@ -64,10 +66,10 @@ class Pencil:
     def of(cls, omega: Operator, scale: Scale, ordering: Ordering, symplectic: bool) -> Pencil:
         @cache
         def diagonal() -> BlockDiagonal:
-            return BlockDiagonal(omega.space, omega.diagonal or estimate_diagonal(omega, scale), scale.norm)
+            return BlockDiagonal(omega.space, omega.diagonal or estimate_diagonal(omega, scale), scale)
 
         nothing = omega.space.empty(0), np.zeros(0)
-        return cls(omega, omega, scale, diagonal, Direct(omega), ordering, symplectic, *nothing)
+        return cls(omega, omega, scale, diagonal, Direct(omega), ordering, symplectic, *nothing, given_norm=scale.norm)
 
     def with_operator(self, omega: Operator) -> Pencil:
         """For another form of the same Ω."""
@@ -91,6 +93,11 @@ class Pencil:
     @property
     def comm(self) -> Communicator:
         return self.omega.comm
+
+    @property
+    def masked(self) -> bool:
+        """Whether huge diagonal entries keep some transitions out of the low states."""
+        return self.space.damping is not None
 
     @property
     def remaining(self) -> int:

@@ -10,8 +10,8 @@ from .._operators.block_diagonal import BlockDiagonal
 from .base import Preconditioner
 
 # Levels within the block are left to Rayleigh–Ritz, so the floor is about the distance to the first outside: a share of
-# the distance to the block's top, and a share of the block's width or, in a cluster, of its height.
-_TO_TOP, _OF_WIDTH, _OF_HEIGHT = 0.5, 0.1, 1e-3
+# the distance to the block's top, and a share of the block's width or, in a cluster, of the unit of energy.
+_TO_TOP, _OF_WIDTH, _OF_UNIT = 0.5, 0.1, 1e-3
 
 
 class Jacobi(Preconditioner):
@@ -43,4 +43,5 @@ class ShiftedDiagonal(Preconditioner):
         shifts, top = capped[active, None], capped[-1]
         # The ceiling is no Ritz value, so its pole must not draw a rough vector to the sites that happen to lie there.
         distance = np.maximum(top - shifts, np.minimum(theta[active, None] - shifts, shifts))
-        return shifts, _TO_TOP * distance + max(_OF_WIDTH * (top - capped[0]), _OF_HEIGHT * top)
+        least = max(_OF_WIDTH * (top - capped[0]), _OF_UNIT * self._diagonal.scale.unit(top))
+        return shifts, _TO_TOP * distance + least

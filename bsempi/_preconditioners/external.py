@@ -34,7 +34,7 @@ class FromFunction(Preconditioner):
         if self._pencil.symplectic:
             shells.by_phase_space(on_columns, self._pencil.ordering)(R, R)
         else:
-            shells.by_callback(self._function, _NAME, (theta[active],))(R, R)
+            shells.by_callback(self._function, _NAME, (theta[active] - self._pencil.shift,))(R, R)
 
 
 class FromSolver(Preconditioner):

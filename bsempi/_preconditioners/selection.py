@@ -16,7 +16,7 @@ from .factor import block_jacobi, cholesky_of_a, factor_of
 
 
 def _diagonal_of_a(pencil: Pencil) -> BlockDiagonal:
-    return BlockDiagonal(pencil.space, pencil.diagonal.entries.without_coupling(), pencil.scale.norm)
+    return BlockDiagonal(pencil.space, pencil.diagonal.entries.without_coupling(), pencil.scale)
 
 
 BY_NAME: dict[str, Callable[[Pencil, int, int], Preconditioner]] = {

@@ -37,7 +37,9 @@ def sum_and_difference(
         return lambda columns: call_host(sites.comm, name, function, columns)[0]
 
     product = shells.by_sum_and_difference(guarded(plus, "A + B"), guarded(minus, "A − B"))
-    return ShellOperator(space, product, given_diagonal(diagonal, space)), Ordering.by_rank(sites)
+    operator = ShellOperator(space, product, given_diagonal(diagonal, space))
+    operator.by_sum_and_difference = True
+    return operator, Ordering.by_rank(sites)
 
 
 def function_space(sites: Layout, real: bool | None, *functions: Any) -> Space:

@@ -11,14 +11,18 @@ from .._blocks.block import Block
 from .._kernels.stacks import Array
 from .._methods.request import Reason, Request
 from .._methods.run import Run
-from .._methods.tolerance import Tolerance
+from .._methods.tolerance import Tolerance, largest_beyond
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals
 from .._strategy.dispatch import find
 from .._strategy.missed_roots import Search, independent_request, search_below
 
-_LEVEL_IN_BOUNDS, _LEVEL = 4, 1e-9  # values closer than so many error bounds, plus this share, may be one level
+_CLEAR_IN_BOUNDS = 4  # a count at an energy this far from a given value has its eigenvalue on a known side
+_LEVEL, _LEVEL_IN_ROUNDINGS = 1e-9, 4  # of the unit of energy, and times the rounding: the least width of a level
+_NARROW = 10  # times the width of a level: all that lies so near below the top is that level
+_MOST_COUNTS = 16  # for the levels that are not clear of each other
+_USELESS = 0.25  # of the unit of energy: such an error bound does not say which eigenvalue is meant
 _CLEAR_OF_ZERO = 1e-6  # of the norm: each zero mode counts once, but only at a σ whose square is clear of rounding
 _ITERATIONS = 1000
 _LARGEST_BLOCK = 400  # pairs: a search that does not converge in so small a space takes all of it as its block
@@ -32,48 +36,125 @@ class Completeness(NamedTuple):
     finding: str
 
 
-def _margins(values: Array, bounds: Array) -> Array:
-    return _LEVEL_IN_BOUNDS * bounds + _LEVEL * values
+def too_loose(pencil: Pencil, theta: Array, bounds: Array) -> Completeness | None:
+    """Where the residuals do not even tie the given values to eigenvalues."""
+    doubt = largest_beyond(_USELESS, bounds, theta, pencil.scale)
+    return _undecided(doubt) if doubt else None
 
 
-def _complete_below(pencil: Pencil, request: Request, theta: Array, bounds: Array) -> tuple[float, float]:
-    """The energy below which nothing may be missing, and its distance from the known eigenvalues.
+def _undecided(doubt: float) -> Completeness:
+    finding = f"the eigenvalues are uncertain by {doubt:.1e}, so the tolerance is too loose to tell whether"
+    return Completeness(False, False, f"{finding} a root is missing. Solve again with a smaller one")
 
-    It lies in the gap just below the top level, because further copies of that level are not missed roots. For a range
-    it lies at its end, or below any level that is too near to the end.
+
+class _Levels:
+    """The given and the deflated values, and the energy up to which they must be all that there are.
+
+    A root within `width` below that `top` is only a further copy of the top level.
     """
-    deflated = pencil.deflated_values
-    known = np.append(theta, deflated)
-    margins = _margins(known, np.append(bounds, pencil.deflated_error * (pencil.scale.norm + deflated)))
-    top = theta.max() if request.up_to is None else request.ceiling(pencil)
-    margin = float(margins[theta.argmax()] if request.up_to is None else _LEVEL * top)
-    # A lower root that the tolerance does not tell from the top level counts as another copy of it.
-    shift = top - max(margin, 0.0 if request.up_to else Tolerance(pencil, request).resolution(top))
-    for value, own in sorted(zip(known, margins, strict=True), reverse=True):
-        shift = value - own if abs(value - shift) < own else shift
-    return float(shift), margin
+
+    def __init__(self, pencil: Pencil, request: Request, given: Residuals, bounds: Array) -> None:
+        scale, deflated, theta = pencil.scale, pencil.deflated_values, given.theta
+        self.top = float(theta.max() if request.up_to is None else request.ceiling(pencil))
+        rounding = scale.rounding(self.top) * given.lengths.max(initial=1.0)
+        self.width = float(max(_LEVEL * scale.unit(self.top), _LEVEL_IN_ROUNDINGS * rounding))
+        if request.up_to is None:
+            self.width = max(self.width, Tolerance(pencil, request).resolution(self.top))
+        self.values = np.append(theta, deflated)
+        bounds = np.append(bounds, pencil.deflated_error * (scale.norm + deflated))
+        self.margins = _CLEAR_IN_BOUNDS * bounds + _LEVEL * scale.unit(self.values)
+
+    def clear_from(self, energy: float, direction: int) -> float:
+        """The nearest energy, downwards (−1) or upwards (1), that is clear of every value."""
+        for at in np.argsort(direction * self.values - self.margins):
+            if abs(self.values[at] - energy) < self.margins[at]:
+                energy = self.values[at] + direction * self.margins[at]
+        return float(energy)
+
+    def down_to(self, energy: float) -> list[float]:
+        """The top, and the values between it and this energy that are not copies of a higher one."""
+        levels = [self.top]
+        for value in np.sort(self.values[self.values > energy])[::-1]:
+            if value < levels[-1] - self.width / 2:
+                levels.append(float(value))
+        return levels
+
+    def margin_at(self, energy: float) -> float:
+        return float(self.margins[np.abs(self.values - energy) <= self.margins].max(initial=self.width))
 
 
-def by_inertia(pencil: Pencil, request: Request, theta: Array, bounds: Array) -> Completeness | None:
-    """None where no factorization is accurate enough."""
-    (shift, margin), paired = _complete_below(pencil, request, theta, bounds), pencil.paired
-    if not shift > 0:
-        return Completeness(False, False, "the eigenvalues are too uncertain to count the roots below them")
-    known, bottom, passed = np.append(theta, pencil.deflated_values), 0.0, 0
-    if request.above:
-        bottom = max(request.threshold(pencil), min(theta.min(initial=shift) / 2, _CLEAR_OF_ZERO * pencil.scale.norm))
-    found = pencil.direct.count_below(shift, margin, paired=paired) if shift > bottom else 0
-    if found and bottom:
-        passed = pencil.direct.count_below(bottom, margin, paired=paired)  # type: ignore[assignment]
-    if found is None or passed is None:
+class _UncountableError(Exception):
+    """No factorization is accurate enough."""
+
+
+class _Counter:
+    """Counts the eigenvalues, and the given values, between the bottom of the wanted range and an energy."""
+
+    def __init__(self, pencil: Pencil, request: Request, levels: _Levels) -> None:
+        self._pencil, self._levels, self._above = pencil, levels, request.above
+        self._bottom = max(request.threshold(pencil), 0.0)
+        if self._bottom and not (pencil.space.hermitian or pencil.shiftable):
+            lowest = levels.values[levels.values > self._bottom].min(initial=levels.top)
+            self._bottom = max(self._bottom, min(lowest / 2, _CLEAR_OF_ZERO * pencil.scale.norm))
+        self._passed: int | None = None if self._bottom else 0
+
+    def _count(self, energy: float, accuracy: float) -> int:
+        if (count := self._pencil.direct.count_below(energy, accuracy, paired=self._pencil.paired)) is None:
+            raise _UncountableError
+        return count
+
+    def roots_below(self, energy: float, accuracy: float) -> int:
+        if not (count := energy > self._bottom and self._count(energy, accuracy)):
+            return 0
+        self._passed = self._count(self._bottom, accuracy) if self._passed is None else self._passed
+        return max(0, count - self._passed)
+
+    def given_below(self, energy: float) -> int:
+        return int(((self._bottom < self._levels.values) & (self._levels.values < energy)).sum())
+
+    def verdict(self, energy: float, roots: int, given: int) -> Completeness:
+        where = f"below σ = {energy - self._pencil.shift:.10g}"
+        where += "" if self._above is None else f" and above {self._above:g}"
+        if roots == given:
+            return Completeness(True, True, f"no root is missing: proved by inertia, with exactly {roots} {where}")
+        finding = f"roots are missing or spurious: by inertia {roots} lie {where}, but {given} are given"
+        return Completeness(False, True, finding)
+
+
+def by_inertia(pencil: Pencil, request: Request, given: Residuals, bounds: Array) -> Completeness | None:
+    """None where no factorization is accurate enough.
+
+    One count just below the top level proves it, if that energy is clear of the given values. Where their errors
+    overlap, the nearest clear energy lies further down, and says nothing of the states in between.
+    """
+    levels = _Levels(pencil, request, given, bounds)
+    counter, clear = _Counter(pencil, request, levels), levels.clear_from(levels.top - levels.width, -1)
+    try:
+        found = counter.verdict(
+            clear, counter.roots_below(clear, levels.margin_at(levels.top)), counter.given_below(clear)
+        )
+        if not found.complete or levels.top - clear <= _NARROW * levels.width:
+            return found
+        return _among_overlapping(counter, levels, clear)
+    except _UncountableError:
         return None
-    found, given = max(0, found - passed), int(((bottom < known) & (known < shift)).sum())
-    where = f"below σ = {shift - pencil.shift:.10g}" + (f" and above {request.above:g}" if request.above else "")
-    if found == given:
-        return Completeness(True, True, f"no root is missing: proved by inertia, with exactly {found} {where}")
-    return Completeness(
-        False, True, f"roots are missing or spurious: by inertia {found} lie {where}, but {given} are given"
-    )
+
+
+def _among_overlapping(counter: _Counter, levels: _Levels, clear: float) -> Completeness:
+    """A count above them may find no others. Otherwise a count at each level must show that it is not too high."""
+    accuracy, above = levels.margin_at(levels.top), levels.clear_from(levels.top + levels.width, 1)
+    found = counter.verdict(above, counter.roots_below(above, accuracy), counter.given_below(above))
+    if found.complete:
+        return found
+    for level in (chain := levels.down_to(clear))[:_MOST_COUNTS]:
+        if counter.roots_below(level - levels.width, levels.width / 2) > counter.given_below(level - levels.width / 2):
+            break
+    else:
+        if len(chain) <= _MOST_COUNTS:
+            return Completeness(True, True, f"no root is missing: proved by inertia at each of {len(chain)} top levels")
+    below = level - levels.margin_at(level)
+    roots, given = counter.roots_below(below, accuracy), counter.given_below(level)
+    return counter.verdict(below, roots, given) if roots > given else _undecided(level - below)
 
 
 def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Residuals, bounds: Array) -> Completeness:
@@ -82,8 +163,9 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
         if (ritz := rayleigh_ritz(Z, OZ, len(Z), refine=False)) is None:
             return Completeness(False, False, "the vectors are dependent")
         Z = Z.combine(ritz.Z)
-    rest = replace(pencil.deflating(Z, given), projected=True)
-    energy = _complete_below(pencil, request, given.theta, bounds / _LEVEL_IN_BOUNDS)[0]
+    rest, levels = replace(pencil.deflating(Z, given), projected=True), _Levels(pencil, request, given, bounds)
+    doubt = levels.margin_at(levels.top) / _CLEAR_IN_BOUNDS
+    energy = levels.top - min(max(doubt, levels.width), _NARROW * levels.width)
     if request.above is None and not pencil.paired:
         missed, finished = search_below(rest, request, Run(_ITERATIONS), energy)
     else:  # states that are not wanted lie below the energy too
@@ -91,7 +173,8 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
     if not (missed or finished) and rest.remaining <= _LARGEST_BLOCK:
         missed, finished = _by_solving(rest, request, energy, block_size=rest.remaining)
     if missed:
-        value = float(missed.residuals.theta.min()) - pencil.shift
+        if (value := float(missed.residuals.theta.min()) - pencil.shift) > levels.top - pencil.shift - doubt:
+            return _undecided(doubt)
         return Completeness(False, False, f"a root is missing: a deflated search found one at or below {value:.10g}")
     if not finished:
         return Completeness(False, False, "a deflated search for missing roots did not converge")

@@ -18,7 +18,7 @@ _IMPLIED = {
     "shift-invert": _DIRECT_STEPS[1:],
 }
 _NAMES = {"as matrix": "forming"}
-_ONE_LEVEL = 1e-8  # relative
+_ONE_LEVEL = 1e-8  # of the unit of energy
 
 
 def progress_line(record: Iteration) -> str:
@@ -80,8 +80,15 @@ def plan(forecast: Forecast) -> str:
     return "\n".join(["bsempi: the plan is to", *steps, f"  memory of a rank beside the problem: {memory}"])
 
 
-def cut_level(theta: Array, following: float) -> str:
-    if not len(theta) or abs(following - theta.max()) > _ONE_LEVEL * theta.max():
+def uncertain(doubt: float) -> str:
+    finding = (
+        f"; but rounding leaves the eigenvalues uncertain by up to {doubt:.1e}, which is not small beside their gaps"
+    )
+    return finding if doubt else ""
+
+
+def cut_level(pencil: Pencil, theta: Array, following: float) -> str:
+    if not len(theta) or abs(following - theta.max()) > _ONE_LEVEL * pencil.scale.unit(theta.max()):
         return ""
     return "; the highest level has more copies than nev takes"
 

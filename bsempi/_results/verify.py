@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._blocks.block import Block
-from .._errors import InputError, StructureWarning
+from .._errors import InputError, NotDefiniteError, StructureWarning
 from .._kernels import stacks
 from .._kernels.stacks import Array
 from .._methods.request import Request
 from .._methods.tolerance import Tolerance
 from .._operators.balancing import SPREAD
 from .._operators.probing import probe
+from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
 from .._preconditioners.factor import factor_of
@@ -23,14 +24,14 @@ from .._problem.pencils import balance_of, pencil_of
 from .._problem.problem import Problem, from_matrix
 from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options
-from .completeness import Completeness, by_inertia, by_search
+from .completeness import Completeness, by_inertia, by_search, too_loose
 from .given_vectors import to_block
 from .result import Solution, WilliamsonResult
 from .vectors import Vectors
 
 JUDGED_BY = ("tol", "criterion", "tamm_dancoff", "above", "up_to")
 """The options of a solve that its result is checked with."""
-_NEAR_ZERO = 1e-6  # of the highest root; a Tamm–Dancoff problem with a lower one is shifted
+_NEAR_ZERO = 1e-6  # of the norm: the origin is moved away from so low an eigenvalue, where it may be
 _LEAST_LOSS, _LOSS_IN_TOLERANCES = 1e-12, 10  # the loss of orthogonality that is allowed is the larger of these
 _LARGEST_FORMED = 2000  # sites of a shell that is formed for a proof, where a search would have to pass many states
 
@@ -50,7 +51,8 @@ class Verification:
     error_bounds : ndarray
         A true eigenvalue lies this close to each given one. Without a factor of Ω these are estimates.
     complete : bool
-        No eigenvalue is missing below the highest given level, or within the range that was asked for.
+        No eigenvalue is missing below the highest given level, or within the range that was asked for. It is also false
+        where the residuals are too large to tell, and the message then says so.
     proof : bool
         `complete` was proved by the inertia of Ω − σC_n. Otherwise it is evidence from an independent search.
     message : str
@@ -137,29 +139,33 @@ def check(problem: Problem, values: Any, Z: Block, given: dict[str, Any], known:
             f"there are {len(Z)} vectors, so there must be as many positive eigenvalues, not {theta.tolist()}"
         )
     with comm.together():
-        options = Options(None if given.get("up_to") else len(theta), **given, options_prefix=None).checked(problem.n)
-    everything = theta if known is None else np.append(theta, known.deflated_values)
-    lowest = float(everything.min(initial=np.inf))
-    # With `above`, a Tamm–Dancoff problem may have zero modes. A shift makes it definite.
-    at_zero = options.above is not None or lowest <= _NEAR_ZERO * everything.max(initial=0.0)
-    root = min(lowest, 0.0) if options.tamm_dancoff and at_zero else None
+        nev = len(theta) if given.get("up_to") is None else None
+        options = Options(nev, **given, options_prefix=None).checked(problem.n)
+    lowest = float((theta if known is None else np.append(theta, known.deflated_values)).min(initial=np.inf))
 
-    def pencil_at(root: float | None) -> Pencil:
-        balance, definite = balance_of(problem, SPREAD), options.above is None
+    def pencil_at(origin: Origin) -> Pencil:
         pencil = pencil_of(
-            problem, options.tol, options.tamm_dancoff, negative_root=root, balance=balance, definite=definite
+            problem,
+            options.tol,
+            options.tamm_dancoff,
+            origin=origin,
+            energy=options.highest_energy,
+            balance=balance_of(problem, SPREAD, options.tamm_dancoff),
+            definite=options.above is None,
         )
         if known is None or not len(known.deflated):
             return pencil
         D, errors = pencil.from_user(known.deflated), np.array([known.deflated_error])
         return pencil.deflating(D, (known.deflated_values + pencil.shift, errors, errors))
 
-    def judge(pencil: Pencil, root: float | None) -> Verification:
+    def judge(pencil: Pencil) -> Verification:
+        if pencil.shiftable and lowest + pencil.shift <= _NEAR_ZERO * pencil.scale.norm:
+            raise NotDefiniteError("a given eigenvalue lies below the origin", curvature=lowest + pencil.shift)
         with pencil.direct.stage():
             return _judged(problem, pencil, options, Z, theta)
 
     with comm.working():
-        return above_negative_roots(pencil_at, judge, root) if options.tamm_dancoff else judge(pencil_at(None), None)
+        return above_negative_roots(pencil_at, judge, Origin())
 
 
 def _judged(problem: Problem, pencil: Pencil, options: Options, given: Block, values: Array) -> Verification:
@@ -178,11 +184,12 @@ def _judged(problem: Problem, pencil: Pencil, options: Options, given: Block, va
 
     small_shell = options.above is not None and space.n <= _LARGEST_FORMED
     provable = (pencil.omega.storage.has_entries or small_shell) and pencil.direct.fits(shifted=True)
-    definite = options.above is None or options.tamm_dancoff
+    definite = options.above is None or pencil.shiftable
     bounds = _error_bounds(pencil, residuals, R, provable and definite)
     complete, proof, finding = (
         _outside(pencil, request, theta, bounds)
-        or (provable and by_inertia(pencil, request, theta, bounds))
+        or too_loose(pencil, theta, bounds)
+        or (provable and by_inertia(pencil, request, residuals, bounds))
         or by_search(pencil, request, Z, OZ, residuals, bounds)
     )
 
@@ -205,7 +212,7 @@ def _squares_of_y(pencil: Pencil, given: Block, theta: Array) -> Array | float:
 
 
 def _outside(pencil: Pencil, request: Request, theta: Array, bounds: Array) -> Completeness | None:
-    low = theta <= request.threshold(pencil) if request.above else np.zeros(len(theta), bool)
+    low = theta <= request.threshold(pencil)
     if not (wrong := low | (theta - bounds > request.ceiling(pencil))).any():
         return None
     limit = f"above {request.above:g}" if low.any() else f"at most {request.up_to:g}"
@@ -218,7 +225,7 @@ def _unbalanced_residuals(problem: Problem, pencil: Pencil, request: Request, Z:
     R.assign_residuals(Z, problem._operator.apply(Z, R), theta)
     squares, lengths = pencil.comm.sum(R.dots(R), Z.dots(Z) + np.finfo(float).tiny)
     residuals = Residuals.from_squares(theta, squares, lengths, scale)
-    return Tolerance(replace(pencil, scale=scale), request).reported(residuals)
+    return Tolerance(replace(pencil, scale=scale, given_norm=scale.norm), request).reported(residuals)
 
 
 def _error_bounds(pencil: Pencil, residuals: Residuals, R: Block, factored: bool) -> Array:

@@ -17,6 +17,7 @@ from .._methods.run import Checkpoint, Iteration, Observer, Run, Snapshot
 from .._methods.tolerance import Tolerance
 from .._parallel.communicator import Communicator
 from .._parallel.profile import Profile
+from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 from .._problem.problem import Problem
 from .._results import messages
@@ -31,6 +32,7 @@ from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options, flag
 from .setup import model_for, options_in_force, pencil_for, starting_block
 
+_ZERO = 1e-15  # of the shift: its rounding must not make a root of zero negative
 _NO_Y = 1e-10  # of the largest entry of X: a Y this small is rounding
 _ALWAYS_COUNTED = "operator_applications operator_vectors reductions refreshes rank_disagreements flops"
 
@@ -80,14 +82,14 @@ def _find(
 ) -> tuple[Pencil, Run, Eigenpairs]:
     profile = problem._operator.comm.profile
 
-    def pencil_at(root: float | None) -> Pencil:
+    def pencil_at(origin: Origin) -> Pencil:
         with profile.phase("setup"):
-            return pencil_for(problem, options, D, root)
+            return pencil_for(problem, options, D, origin)
 
-    def solve(pencil: Pencil, root: float | None) -> tuple[Pencil, Run, Eigenpairs]:
+    def solve(pencil: Pencil) -> tuple[Pencil, Run, Eigenpairs]:
         with profile.phase("setup"):
             profile.steps.clear()
-            run = _run_for(pencil, options, observer, resume, root)
+            run = _run_for(pencil, options, observer, resume)
             cheaper = model_for(pencil, model, options) if model else None
             request = options.request(start and pencil.from_user(start), cheaper, watched=observer is not None)
             if flag(options.options_prefix, "view"):
@@ -98,8 +100,21 @@ def _find(
             raise TooFewError(f"fewer than nev = {options.nev} eigenvalues lie above {options.above:g}: {there}")
         return pencil, run, found
 
-    root = resume[0].notes.get("negative_root") if resume else None
-    return above_negative_roots(pencil_at, solve, root) if options.tamm_dancoff else solve(pencil_at(None), None)
+    near = options.method in ("default", "auto", "lanczos") and model is None
+    return above_negative_roots(pencil_at, solve, Origin(_shift_in(resume), near=near))
+
+
+def _shift_in(resume: list[Checkpoint]) -> float | None:
+    """That of the pencil which wrote the checkpoint.
+
+    Earlier releases noted only a negative root, if they had met one. Such a checkpoint then serves as a start.
+    """
+    if not resume:
+        return None
+    if resume[0].notes.get("negative_root") is None:
+        return resume[0].notes.get("shift", 0.0)
+    resume[0] = replace(Checkpoint.restart(resume[0].vectors), history=resume[0].history)
+    return None
 
 
 def _show_plan(pencil: Pencil, request: Request) -> None:
@@ -108,13 +123,11 @@ def _show_plan(pencil: Pencil, request: Request) -> None:
         print(text, flush=True)
 
 
-def _run_for(
-    pencil: Pencil, options: Options, observer: Observer | None, resume: list[Checkpoint], root: float | None
-) -> Run:
-    """Checkpoints are stored in the user's coordinates, with the root that the shift of the pencil comes from."""
+def _run_for(pencil: Pencil, options: Options, observer: Observer | None, resume: list[Checkpoint]) -> Run:
+    """Checkpoints are stored in the user's coordinates, with the shift of the pencil."""
 
     def converted(checkpoint: Checkpoint, convert: Callable[[Block], Block]) -> Checkpoint:
-        notes, locked = checkpoint.notes | {"negative_root": root}, checkpoint.locked
+        notes, locked = checkpoint.notes | {"shift": pencil.shift}, checkpoint.locked
         return replace(checkpoint, basis=convert(checkpoint.basis), locked=locked and convert(locked), notes=notes)
 
     def observe(run: Run, record: Iteration | None, snapshot: Snapshot | None) -> str | None:
@@ -173,8 +186,9 @@ def _result(
     worst = float(reported.max(initial=0.0))
     if converged and tolerance.floor and worst > options.tol:
         converged, reason = False, Reason.FLOOR
+    values = residuals.theta - pencil.shift
     return (WilliamsonResult if pencil.symplectic else Result)(
-        eigenvalues=residuals.theta - pencil.shift,
+        eigenvalues=np.where(np.abs(values) <= _ZERO * pencil.shift, 0.0, values),
         residuals=reported,
         converged=converged,
         reason=reason,
@@ -182,9 +196,10 @@ def _result(
         method=messages.method(run.stages),
         preconditioner=found.preconditioner,
         message=messages.ending(pencil, run, reason, worst, options.tol, found.caveat)
-        + messages.cut_level(residuals.theta, found.following) * converged
+        + messages.uncertain(tolerance.doubt(residuals)) * converged
+        + messages.cut_level(pencil, residuals.theta, found.following) * converged
         + messages.set_aside(found.below, options.above),
-        norm=pencil.scale.norm,
+        norm=pencil.given_norm,
         history=run.history,
         counts=dict.fromkeys(_ALWAYS_COUNTED.split(), 0) | {key: int(value) for key, value in profile.counts.items()},
         timings=profile.seconds | {"total": sum(profile.seconds.values())},

@@ -15,6 +15,7 @@ from .._methods.slepc import require_slepc, slepc_options
 from .._operators.balancing import SPREAD
 from .._operators.export import in_space
 from .._parallel.agreement import require_layout, require_same
+from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import evaluate
 from .._preconditioners.selection import is_external
@@ -55,15 +56,17 @@ def options_in_force(problem: Problem, options: Options, deflated: int) -> tuple
     return replace(options, accept_rounding=not comm.any(named) or options.accept_rounding), model
 
 
-def pencil_for(problem: Problem, options: Options, D: Block, negative_root: float | None) -> Pencil:
-    balance = balance_of(problem, SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS)
+def pencil_for(problem: Problem, options: Options, D: Block, origin: Origin) -> Pencil:
     definite, tamm_dancoff = options.above is None, options.tamm_dancoff
+    spread = SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS
+    balance = balance_of(problem, spread, tamm_dancoff)
     advice = frozenset(["above"] * definite + ["tamm_dancoff"] * (not tamm_dancoff))
     pencil = pencil_of(
         problem,
         options.tol,
         tamm_dancoff,
-        negative_root=negative_root,
+        origin=origin,
+        energy=options.highest_energy,
         balance=balance,
         definite=definite,
         advice=advice,
@@ -88,9 +91,7 @@ def model_for(pencil: Pencil, model: Problem, options: Options) -> Pencil | None
     elif theirs.hermitian and not space.hermitian:
         model = Problem(model._operator.with_y(), model._ordering)
     try:
-        return pencil_of(
-            model, options.tol, space.hermitian, balance=pencil.balance, negative_root=pencil.shift / 2 or None
-        )
+        return pencil_of(model, options.tol, space.hermitian, balance=pencil.balance, origin=Origin(pencil.shift))
     except NotDefiniteError:
         return None
 

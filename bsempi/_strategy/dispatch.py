@@ -31,9 +31,9 @@ def find(pencil: Pencil, request: Request, run: Run, failed: frozenset[Enum] = f
     was learned. The answer has fewer pairs than were asked for only where no more exist.
     """
     facts = replace(facts_of(pencil), failed=failed)
-    if run.checkpoint and (
-        facts.general or request.above or request.up_to or run.checkpoint.notes["method"] == RESTART
-    ):
+    if request.above is not None and pencil.shiftable and request.threshold(pencil) <= 0:
+        return replace(find(pencil, replace(request, above=None), run, failed), below=0)  # all lie above the origin
+    if run.checkpoint and (facts.general or request.has_range or run.checkpoint.notes["method"] == RESTART):
         request = replace(request, start=run.start_from(None))  # such a checkpoint holds only vectors
     with pencil.direct.stage():
         while True:

@@ -53,6 +53,8 @@ class Facts:
     has_elpa: Callable[[], bool] = bool
     held: Held | None = None
     """How a dense Ω is held."""
+    masked: bool = False
+    """Huge diagonal entries keep some transitions out of the low states."""
     seen_below: int = 0
     """The states below the energy that a solve has already met."""
     failed: frozenset[Enum] = frozenset()
@@ -114,4 +116,5 @@ def facts_of(pencil: Pencil) -> Facts:
         pencil.approximation is omega,
         lambda: bool(direct.elpa),
         omega.held,
+        pencil.masked,
     )

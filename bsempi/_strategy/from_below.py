@@ -15,7 +15,7 @@ import numpy as np
 from .._blocks.block import Block
 from .._errors import NotDefiniteError
 from .._kernels.stacks import Array
-from .._methods.request import Eigenpairs, Reason, Request, Solver
+from .._methods.request import OWN, Eigenpairs, Reason, Request, Solver
 from .._methods.run import Goal, Iteration, Run
 from .._methods.tolerance import Tolerance
 from .._pencil.definiteness import refuse_if_soft
@@ -119,7 +119,7 @@ class _Climb:
     def _solve(
         self, pencil: Pencil, count: int, tol: float, start: Block | None, guard: bool, until: Goal | None = None
     ) -> Eigenpairs:
-        request = replace(self._request.for_count(count), above=None, tol=tol, criterion="normalized", start=start)
+        request = replace(self._request.for_count(count), above=None, tol=tol, criterion=OWN, start=start)
         request = replace(request, block_size=request.block(pencil.remaining)) if self._one_block else request
         run = self._run.showing_last(self._request.count, until)
         return self._find(pencil, replace(request, guard=guard and request.guard), run).ascending()
@@ -139,7 +139,8 @@ class _Climb:
     def _refine(self, survey: Eigenpairs, modes: Block) -> Eigenpairs:
         """From the survey to the eigenpairs of Ω itself. It has fewer than were asked for if the survey had too few."""
         pencil, nev, found, best = self._pencil, self._request.count, survey, np.inf
-        tol = min(float(self._tolerance.goals(survey.residuals)[-nev:].min()), _SURVEY_TOLERANCE)
+        aim = Tolerance(pencil, replace(self._request, guard=False, margin=1.0), iterating=True)
+        tol = min(float(aim.goals(survey.residuals)[-nev:].min()), _SURVEY_TOLERANCE)
         soft = len(modes)
         for _ in range(_MOST_ROUNDS):
             found = self._solve(self._exact(modes), len(found.Z), tol / (1 + bool(soft)), found.Z, guard=False)

@@ -11,10 +11,10 @@ from .._kernels.stacks import Array
 from .._methods.request import NotApplicableError
 from .._pencil.pencil import Pencil
 
-_FIRST_STEP = 0.1  # of the energy
+_FIRST_STEP = 0.1  # of the unit of energy
 _NARROW = 1 / 64  # of the gap: an edge that is known this well is near enough to shift to
 _REACH = 2  # times the span of the last search: a next eigenvalue this near leaves no gap
-_SAME = 1e-8  # relative, for one level
+_SAME = 1e-8  # of the unit of energy, for one level
 _CLEAR = 1e-4  # relative: a count in single precision is right this far from any eigenvalue
 _MOST_PROBES = 60
 
@@ -33,7 +33,7 @@ class Gaps:
 
     def none_missing(self, known: Array, top: float) -> bool:
         """Whether these are all the eigenvalues from the energy to the level `top`, which may have more copies."""
-        edge = top * (1 - _SAME)
+        edge = self._just_below(top)
         return edge <= self._energy or self._unknown_below(edge, known[known > self._energy], np.float64) == 0
 
     def next_edge(self, known: Array) -> float | None:
@@ -42,7 +42,7 @@ class Gaps:
         if self._below + len(known) >= self._pencil.space.n:
             return None
         top = float(known.max(initial=self._edge))
-        edges = [top * (1 - _SAME)]  # just below the top level, which may have more copies
+        edges = [self._just_below(top)]  # just below the top level, which may have more copies
         if self._unknown_below(max(top + _REACH * (top - self._edge), top * (1 + _CLEAR)), known, np.float32) <= 0:
             edges.insert(0, self._far_side(top, known))
         for edge in edges:
@@ -50,6 +50,10 @@ class Gaps:
                 self._edge = edge
                 break
         return self._edge
+
+    def _just_below(self, level: float) -> float:
+        scale = self._pencil.scale
+        return level - max(_SAME * float(scale.unit(level)), min(_SAME * level, float(scale.rounding(level))))
 
     def _far_side(self, bottom: float, known: Array) -> float:
         """Of the gap that starts at `bottom`."""
@@ -60,7 +64,11 @@ class Gaps:
             if high - bottom < _CLEAR * bottom or self._interrupted():
                 break
             probe = min(
-                low + max(_FIRST_STEP * bottom, low - bottom, _CLEAR * self._pencil.scale.norm), (low + high) / 2
+                low
+                + max(
+                    _FIRST_STEP * float(self._pencil.scale.unit(bottom)), low - bottom, _CLEAR * self._pencil.scale.norm
+                ),
+                (low + high) / 2,
             )
             unknown = self._unknown_below(probe, known, np.float32)
             low, high, beyond = (probe, high, beyond) if unknown <= 0 else (low, probe, unknown)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._errors import NotDefiniteError
 from .._methods.davidson.algorithm import davidson_near_shift
 from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request
 from .._methods.run import Checkpoint, Run
@@ -19,7 +20,7 @@ from .gaps import Gaps
 from .locked_pairs import LockedPairs
 from .plan import INTERIOR_WINDOW, interior_block
 
-_OFFSET = 1e-4  # of σ from the energy, relative, because that is often an eigenvalue
+_OFFSET = 1e-4  # units of energy from the edge to σ, because the edge is often an eigenvalue
 _MOST_EMPTY_SHIFTS = 4
 _LARGEST_PARTNER = 10  # times the norm, which is a root mean square: about the most curvature that a mode's partner has
 _LOOSEST = 1e-9  # tolerance, so that each Ritz value is on the right side of the energy and of later shifts
@@ -32,8 +33,9 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     run.stages.append("shift-invert")
     energy, norm = request.threshold(pencil), pencil.scale.norm
     # A mode of curvature −c whose partner has the curvature s has the energy √(−cs).
-    if not pencil.direct.is_definite(min(energy, energy**2 / (_LARGEST_PARTNER * norm)), norm):
-        raise NotApplicableError
+    allowed = energy if pencil.space.hermitian else min(energy, energy**2 / (_LARGEST_PARTNER * norm))
+    if not pencil.direct.is_definite(0.0 if pencil.shiftable else allowed, norm):
+        raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
     locked, gaps = LockedPairs(pencil, request.count, 0), Gaps(pencil, energy, interior_block(request), run.poll)
     edge: float | None = gaps.next_edge(pencil.deflated_values) if (pencil.deflated_values > energy).any() else energy
     found, shifts, empty_shifts = Eigenpairs.none(pencil), 0, 0
@@ -69,8 +71,9 @@ def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: flo
     def saved(own: Checkpoint) -> Checkpoint:
         return Checkpoint.restart(rest.space.join(locked.vectors, own.vectors[:count]))
 
+    shift = edge + _OFFSET * float(rest.scale.unit(edge))
     for single in (False,) if rest.omega.storage.is_sparse else (True, False):
-        with closing(rest.direct.factorize_inside(edge * (1 + _OFFSET), rest.scale.norm, single=single)) as inverse:
+        with closing(rest.direct.factorize_inside(shift, rest.scale.norm, single=single)) as inverse:
             part = replace(part, preconditioner=Factor("shifted-factor", inverse))
             found = davidson_near_shift(rest, part, run.inner(locked.among_all, saved))
         theta, residuals, _ = found.residuals

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .._methods.curvature import vector_below
 from .._methods.davidson.algorithm import davidson
 from .._methods.lobpcg.inner_product import VARIANTS
-from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request, Solver
+from .._methods.request import OWN, Eigenpairs, NotApplicableError, Reason, Request, Solver
 from .._methods.run import Checkpoint, Run
 from .._methods.tolerance import Tolerance, just_below
 from .._pencil.pencil import Pencil
@@ -66,7 +66,7 @@ def with_no_root_missed(method: str, solver: Solver) -> Solver:
 
 def independent_request(request: Request) -> Request:
     """For the lowest pair, from a start that owes nothing to the diagonal or to a model, which may hide a root."""
-    loose = replace(request, count=1, tol=1.0, criterion="normalized", margin=1.0)  # so only resolved as any pair is
+    loose = replace(request, count=1, tol=1.0, criterion=OWN, margin=1.0)  # so only resolved as any pair is
     return replace(loose, up_to=None, block_size=None, start=None, guess=None, hints=None, blind=True)
 
 

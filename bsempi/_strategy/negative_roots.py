@@ -1,4 +1,4 @@
-"""Without B the problem is Hermitian, so a negative root is no error. A is shifted above it instead."""
+"""Without B the problem is Hermitian, so a root below the origin is no error. The origin is moved below it instead."""
 
 from __future__ import annotations
 
@@ -6,25 +6,21 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from .._errors import InputError, NotDefiniteError
+from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 
 T = TypeVar("T")
-_MOST_SHIFTS = 40  # each at least doubles
+_MOST_SHIFTS = 60  # each at least doubles the distance from the diagonal
 
 
-def above_negative_roots(
-    pencil_at: Callable[[float | None], Pencil], task: Callable[[Pencil, float | None], T], root: float | None
-) -> T:
-    """Repeats a task with a larger shift for as long as it meets a negative root.
-
-    `pencil_at` makes the pencil whose shift clears a root, and `root` is the lowest that is known at first.
-    """
+def above_negative_roots(pencil_at: Callable[[Origin], Pencil], task: Callable[[Pencil], T], origin: Origin) -> T:
+    """Repeats a task with a lower origin for as long as it meets a root below that."""
     attempts = 0
     while True:
-        pencil = None
+        pencil = pencil_at(origin)
         try:
-            return task(pencil := pencil_at(root), root)
+            return task(pencil)
         except NotDefiniteError as error:
-            if isinstance(error, InputError) or (attempts := attempts + 1) > _MOST_SHIFTS:
+            if isinstance(error, InputError) or not pencil.shiftable or (attempts := attempts + 1) > _MOST_SHIFTS:
                 raise
-            root = (error.curvature or 0.0) - (pencil.shift if pencil else 2 * abs(root or 0.0))
+            origin = origin._replace(shift=None, root=min(error.curvature or 0.0, 0.0) - pencil.shift)

@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from .._arguments import choice, integer, positive
+from .._arguments import choice, finite, integer, positive
 from .._blocks.block import Block
 from .._errors import InputError
 from .._methods.request import Request
@@ -67,10 +67,11 @@ class Options:
                 value = "adaptive" if name == "method" and str(value).strip().lower() == "lobpcg" else value
                 changes[name] = choice("none" if value is None else value, choices, name)
         changes["tol"] = DEFAULT_TOLERANCE if self.tol is None else positive(self.tol, "tol")
-        changes["above"] = None if self.above is None else positive(self.above, "above")
+        for name in ENERGIES:
+            if (energy := getattr(self, name)) is not None:
+                changes[name] = finite(energy, name) if self.tamm_dancoff else positive(energy, name)
         if self.up_to is not None:
-            changes["up_to"] = positive(self.up_to, "up_to")
-            if changes["up_to"] <= (changes["above"] or 0.0):
+            if self.above is not None and self.up_to <= self.above:
                 raise InputError(f"up_to = {self.up_to:g} must be higher than above = {self.above:g}")
         elif self.nev > available:
             raise InputError(
@@ -79,6 +80,11 @@ class Options:
         if self.block_size is not None and self.block_size < (self.nev or 1):
             raise InputError(f"block_size = {self.block_size} is less than nev = {self.nev}")
         return replace(self, tamm_dancoff=bool(self.tamm_dancoff), **changes)
+
+    @property
+    def highest_energy(self) -> float:
+        """Of those that are named, or zero."""
+        return max((energy for energy in (self.above, self.up_to) if energy is not None), default=0.0)
 
     def request(self, start: Block | None = None, model: Pencil | None = None, *, watched: bool = True) -> Request:
         """What the solvers are asked for. `model` stands in for the preconditioner."""

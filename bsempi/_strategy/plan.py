@@ -81,7 +81,7 @@ class Plan:
 
 def plan(facts: Facts, request: Request, checkpoint: Checkpoint | None = None) -> Plan:
     """A pure function of its arguments."""
-    if (facts.general or request.above or request.up_to is not None) and _direct_is_best(facts, request):
+    if (facts.general or request.has_range) and _direct_is_best(facts, request):
         return Plan(Route.DIRECT)
     if request.up_to is not None:
         return Plan(Route.FORMING if _forming_pays_for(facts, request, _in_range(facts, request)) else Route.RANGE)
@@ -222,7 +222,7 @@ def _above(facts: Facts, request: Request) -> Plan:
 
 
 def _below(facts: Facts, request: Request) -> int:
-    return max(facts.seen_below, facts.states_below(request.above)) if request.above else 0
+    return max(facts.seen_below, facts.states_below(request.above)) if request.above is not None else 0
 
 
 def _in_range(facts: Facts, request: Request) -> int:
@@ -256,7 +256,7 @@ def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
     """Whether iterating on a shell for so many states, and for those below them, would take more than n products."""
     if facts.storage.has_entries or not _leaves_us_the_choice(request):
         return False
-    states = _ROUNDS * count + _below(facts, request) * (1 + facts.general) if request.above else count
+    states = _ROUNDS * count + _below(facts, request) * (1 + facts.general) if request.above is not None else count
     return _forming_pays(facts, replace(request, preconditioner="auto"), states)
 
 
@@ -270,6 +270,8 @@ def range_memory(facts: Facts) -> float:
 def _direct_is_best(facts: Facts, request: Request) -> bool:
     """Whether LAPACK finds all states sooner than an iteration finds the wanted ones, or is all that is left."""
     n = facts.n // (1 + facts.general)
+    if facts.masked:  # it rounds every state as coarsely as the highest
+        return False
     if facts.failed & {Route.DIRECT, Route.ONE_MOMENTUM} or request.method == "dense":
         return Route.DIRECT not in facts.failed
     if not facts.storage.has_entries or not (request.automatic and request.automatic_preconditioner and facts.copyable):
@@ -277,7 +279,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
     if not facts.fits_in_memory(range_memory(facts)):
         return False
     count = max(1, _in_range(facts, request)) * (1 + facts.general)
-    if not request.above and request.up_to is None:
+    if not request.has_range:
         both = request.for_count(min(facts.remaining, count + 2))
         return request.block_size is None and (
             both.block(facts.n) > largest_block(facts.remaining) or _prefers_dense(facts, both)

@@ -15,7 +15,7 @@ from .plan import FIRST_BATCH, LOCK_MARGIN, first_batch
 
 _LEAST_BATCH = 4
 _GROWTH = 1.25  # times the states that their density so far lets one expect
-_MOST_DOUBT = 1e-7  # relative: the error of a Ritz value that was resolved as any pair must be
+_MOST_DOUBT = 1e-7  # of the unit of energy: the error of a Ritz value that was resolved as any pair must be
 
 
 def up_to_an_energy(find: Solver) -> Solver:
@@ -34,7 +34,7 @@ def up_to_an_energy(find: Solver) -> Solver:
             )
             batch = find(rest, part, _run_after(found, pencil, request, run))
             theta, doubt = batch.residuals.theta, batch.residuals.error_bounds(pencil.scale)
-            inside = theta <= ceiling + np.minimum(doubt, _MOST_DOUBT * theta)
+            inside = theta <= ceiling + np.minimum(doubt, _MOST_DOUBT * pencil.scale.unit(theta))
             found = found.extended(batch, inside)
             if batch.interrupted or not batch.complete or not inside.all() or len(batch.Z) < count:
                 break
@@ -48,7 +48,7 @@ def _counted(pencil: Pencil, request: Request) -> int | None:
     """One more than the unknown states in the range, by inertia. It only sizes the batch, so an error does no harm."""
     if not pencil.omega.storage.has_entries or not pencil.direct.fits(shifted=True):
         return None
-    ends = np.array([request.threshold(pencil) if request.above else 0.0, request.ceiling(pencil)])
+    ends = np.array([request.threshold(pencil), request.ceiling(pencil)])
     norm, paired = pencil.scale.norm, pencil.one_momentum
     low, high = (end and pencil.direct.count_roughly(end, norm, np.float64, paired=paired) for end in ends)
     if low is None or high is None:
@@ -60,7 +60,7 @@ def _counted(pencil: Pencil, request: Request) -> int | None:
 def _extrapolated(found: Eigenpairs, ceiling: float) -> int:
     if not len(theta := found.residuals.theta):
         return 0
-    expected = len(theta) * (ceiling - theta.max()) / max(float(np.ptp(theta)), _MOST_DOUBT * ceiling)
+    expected = len(theta) * (ceiling - theta.max()) / max(float(np.ptp(theta)), _MOST_DOUBT * theta.max())
     return int(min(_GROWTH * max(expected, 0.0), max(FIRST_BATCH, len(theta)))) + _LEAST_BATCH
 
 

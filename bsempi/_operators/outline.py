@@ -1,0 +1,95 @@
+"""Where the low states of Ω lie and how closely, as far as its diagonal tells.
+
+Neither ‖Ω‖ nor an eigenvalue says that. A core edge raises both and leaves the gaps as they are, and one transition
+that is masked by a huge diagonal entry sets ‖Ω‖ alone. So the methods take their thresholds from here.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.stacks import Array
+from .operator import Operator
+from .probing import Scale
+
+_SAMPLE = 4096  # diagonal entries that the quantiles are taken from
+_BAND = 0.05, 0.15  # the quantiles between which the width is measured, so that a few deep entries do not count
+_MASKED = 1e4  # times the norm of all else: such an entry takes its transition out of the low states
+_LEAST_KEPT, _LEAST_KEPT_SHARE = 8, 0.1  # entries above the wanted energy that are never masks: the fewer of these
+_UNMEASURED = 0.01  # of the norm: the size of the other entries, where the operator was not probed
+
+
+class Outline(NamedTuple):
+    """The diagonal of A and the size of all other entries. Its figures leave the masks out, and only `diagonal`
+    differs between the ranks.
+    """
+
+    diagonal: Array
+    exact: bool
+    """False where the diagonal is a random estimate, which is off by about `rest`."""
+    lowest: float
+    """The lowest entry, or a low quantile of an estimate."""
+    width: float
+    """The energy range of a tenth of the transitions, near the bottom."""
+    rest: float
+    """The root mean square length of a row without its diagonal entry."""
+    deviation: float
+    """The standard deviation of the diagonal."""
+
+    @property
+    def spread(self) -> float:
+        """The energy range that the low states are spread over."""
+        return max(2 * self.width, self.rest)
+
+
+def outline_of(omega: Operator, scale: Scale, energy: float) -> Outline | None:
+    """None for a shell that has neither been probed nor offers its diagonal."""
+    if (diagonal := omega.diagonal.a if omega.diagonal else scale.sketch) is None:
+        return None
+    sites, exact = omega.space.sites, omega.diagonal is not None
+    step = math.ceil(sites.size / _SAMPLE)
+    found = omega.comm.collect((diagonal[-sites.start % step :: step], diagonal.min(initial=np.inf)))
+    rest = _UNMEASURED * scale.norm if scale.rest is None else scale.rest
+    sample, least = np.concatenate([sample for sample, _ in found]), min(least for _, least in found)
+    sample = np.append(sample[sample <= _cap(omega, diagonal, rest, energy)[0]], least)
+    low, high = np.quantile(sample, _BAND, method="higher")
+    return Outline(diagonal, exact, float(least if exact else low), float(high - low), rest, float(sample.std()))
+
+
+def scale_of(
+    omega: Operator, given: Scale, outline: Outline, shift: float, energy: float
+) -> tuple[Scale, Array | None]:
+    """The scale of Ω + shift·I without its masks, for states from this energy on.
+
+    Where there are masks, it also gives about the size of a low state's entries on each local site.
+    """
+    diagonal, norm, damping = outline.diagonal + shift, given.norm, None
+    cap, unmasked = _cap(omega, diagonal, outline.rest, energy + shift)
+    if cap < np.inf:
+        damping = np.divide(unmasked, diagonal, out=np.ones(len(diagonal)), where=diagonal > cap)
+    if cap < np.inf or shift:
+        norm = unmasked
+    # The shift is added after each product, which is therefore rounded as coarsely as before.
+    noise = given.noise * (1 + abs(shift) / norm if shift else 1.0)
+    return Scale(norm, noise, given.coupling, spread=max(outline.spread, noise * norm)), damping
+
+
+def _cap(omega: Operator, diagonal: Array, rest: float, energy: float) -> tuple[float, float]:
+    """The size above which entries are masks, which is infinite if there are none, and the norm without them.
+
+    There must be a gap below the masks. So the cap is raised for as long as that lets further entries in.
+    """
+    comm, count = omega.comm, min(_LEAST_KEPT, math.ceil(_LEAST_KEPT_SHARE * omega.space.n))
+    beyond = diagonal[diagonal > energy]
+    lowest = np.sort(np.concatenate(comm.collect(np.sort(beyond)[:count])))[:count]
+    least, kept, norm = max(abs(energy), np.abs(lowest).max(initial=0.0)), -1, rest
+    while True:
+        cap = _MASKED * max(least, norm)
+        inside = diagonal[diagonal <= cap]
+        before, (kept, squares) = kept, comm.sum(len(inside), np.square(inside).sum())
+        norm = math.sqrt(squares / max(kept, 1) + rest**2)
+        if kept == omega.space.n or kept == before:
+            return cap if kept < omega.space.n and norm > 0 else np.inf, norm

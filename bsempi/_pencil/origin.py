@@ -1,0 +1,74 @@
+"""The origin of a problem without B.
+
+Adding c·I to A only moves its eigenvalues. So the methods solve A + shift·I, whose lowest states lie about as far
+above zero as they are spread. The route and the work then do not depend on where the user has put the zero of energy.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._operators.operator import Operator
+from .._operators.outline import Outline
+from .._operators.probing import Scale
+from .._operators.stored import SparseOperator
+
+# The height of the lowest diagonal entry above the origin, in widths of the outline and in its other entries. Those
+# can bind a state about 2.5 times their size below the diagonal.
+_IN_WIDTHS, _IN_RESTS = 4, 3
+_IN_DEVIATIONS = 0.1  # at least, so that a flat band at the bottom does not make A ill conditioned
+_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES = 1e-6, 1e5  # of that entry, so that its rounding stays small beside the height
+_HIGHEST, _LOWEST = 3, 1 / 8  # heights, between which the user's origin serves as well as ours
+_ESTIMATE_ERROR = 2  # times the other entries: how far too low an estimated diagonal may lie
+_OF_ZERO_MATRIX = 2.0**-100  # a height that leaves no visible rounding in eigenvalues of zero
+_MARGIN_POWER, _LEAST_MARGIN = -1.5, 1e-8  # a share n to this power of the spread is about a band edge's first gaps
+
+
+class Origin(NamedTuple):
+    """What decides the origin."""
+
+    shift: float | None = None
+    """The shift itself, where it is already fixed."""
+    root: float | None = None
+    """An eigenvalue is known to lie at or below this."""
+    near: bool = False
+    """A factor of a sparse A may be used, which converges the faster the nearer the origin is to the lowest state."""
+
+
+AS_GIVEN = Origin(shift=0.0)
+
+
+def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, may_rise: bool) -> float:
+    """Unless A `may_rise`, a negative root is an error, and must stay negative."""
+    if origin.shift is not None:
+        return origin.shift
+    lowest, root = outline.lowest, origin.root
+    least = max(_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES * scale.noise) * abs(lowest)
+    height = max(_IN_WIDTHS * outline.width, _IN_RESTS * outline.rest, _IN_DEVIATIONS * outline.deviation, least)
+    height = height or _OF_ZERO_MATRIX
+    safe = _below_all_states(A, outline, least) if origin.near else -np.inf
+    if root is not None:
+        zero = max(min(lowest - height, root - abs(lowest - root)), safe if safe < root else -np.inf)
+    elif safe > 0 or lowest > _HIGHEST * height or (may_rise and _is_too_low(outline, height)):
+        zero = max(lowest - height, safe)
+    else:
+        return 0.0
+    return -zero if may_rise else min(-zero, 0.0)
+
+
+def _is_too_low(outline: Outline, height: float) -> bool:
+    """A definite A whose other entries outweigh its diagonal is left as it is, because its factor then does best."""
+    if not outline.exact:
+        return outline.lowest + _ESTIMATE_ERROR * outline.rest <= 0
+    return outline.lowest <= (_LOWEST * height if outline.rest < outline.width else 0.0)
+
+
+def _below_all_states(A: Operator, outline: Outline, least_height: float) -> float:
+    """By Gershgorin's bound, which is close for the lattices and grids that sparse matrices come from."""
+    if not isinstance(A, SparseOperator):
+        return -np.inf
+    margin = max(A.space.n**_MARGIN_POWER, _LEAST_MARGIN) * max(outline.spread, outline.deviation)
+    bound = A.lower_bound() - max(margin, _LEAST_MARGIN * abs(outline.lowest))
+    return bound if outline.lowest - bound > least_height else -np.inf
