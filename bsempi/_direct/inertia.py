@@ -29,7 +29,8 @@ def is_small(space: Space) -> bool:
 
 
 def _negative(space: Space, matrix: Any, accuracy: float) -> int | None:
-    return negative_eigenvalues(matrix.toarray() if is_small(space) and sparse.issparse(matrix) else matrix, accuracy)
+    count = negative_eigenvalues(matrix, accuracy)
+    return negative_eigenvalues(matrix.toarray(), accuracy) if count is None and is_small(space) else count
 
 
 def counter(space: Space) -> Counter:

@@ -183,6 +183,12 @@ class Direct:
             solver = self.on_root(lambda matrices: whole.indefinite_solver(self._space, matrices, shift, norm, single))
             return self._owned(whole.inverse_on_root(self._space, solver))
 
+    def factorize_at(self, shift: complex, norm: float) -> Inverse:
+        """The inverse of Ω − zC_n for a complex z. It takes a block of real parts, followed by their imaginary parts."""
+        with self._factoring():
+            solver = self.on_root(lambda matrices: whole.complex_solver(self._space, matrices, shift, norm))
+            return self._owned(whole.inverse_on_root(self._space, solver))
+
     def _cholesky(self) -> Inverse:
         self._comm.require_memory(self.factor_bytes(), "a factor of Ω")
         matrix = self.matrix()

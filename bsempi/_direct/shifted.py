@@ -23,7 +23,7 @@ def shifted_rows(space: Space, parts: list[Any], shift: float) -> Any:
     return interleave(parts[0], coupling, coupling if space.split else -coupling, parts[-1])
 
 
-def shifted_matrix(space: Space, matrices: list[Any], shift: float) -> Any:
+def shifted_matrix(space: Space, matrices: list[Any], shift: complex) -> Any:
     """The whole of it: A − σI without B, real on [u; v] in a split space, and otherwise complex Hermitian on u + iv."""
     if space.hermitian:
         return plus_diagonal(matrices[0], np.full(space.n, -shift))
@@ -42,6 +42,6 @@ def shifted_matrix(space: Space, matrices: list[Any], shift: float) -> Any:
 def plus_diagonal(matrix: Any, diagonal: Any) -> Any:
     if sparse.issparse(matrix):
         return matrix + sparse.diags(diagonal)
-    matrix = matrix.copy()
+    matrix = matrix.astype(np.result_type(matrix, diagonal))
     matrix[np.diag_indices(len(matrix))] += diagonal
     return matrix

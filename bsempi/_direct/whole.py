@@ -13,7 +13,7 @@ from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels.cholesky import Solver, cholesky, softest_vector
 from .._kernels.elimination import Elimination, HermitianElimination
-from .._kernels.stacks import Array
+from .._kernels.stacks import EPS, Array
 from .._operators.stored import StoredOperator
 from .inverse import Inverse
 from .shifted import shifted_matrix
@@ -88,19 +88,51 @@ def _on_whole_columns(space: Space, solve: Callable[[Block], None]) -> Callable[
 
 
 def indefinite_solver(space: Space, matrices: list[Any], shift: float, norm: float, single: bool) -> Solver:
-    """For whole pairs, by an LU factorization."""
-    if sparse.issparse(matrices[0]):
-        from scipy.sparse.linalg import splu
+    """For whole pairs, by an LU factorization, up to a factor for each pair."""
+    solver = _indefinite_solver(space, matrices, shift, norm, single)
+    return lambda pairs: solver(pairs / np.abs(pairs).max(axis=(1, 2), keepdims=True, initial=_TINY))
 
-        lu = splu(
-            sparse.csc_matrix(shifted_matrix(space, matrices, shift) / norm), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01
-        )
+
+def _sparse_lu(matrix: Any) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+
+
+def _indefinite_solver(space: Space, matrices: list[Any], shift: float, norm: float, single: bool) -> Solver:
+    if sparse.issparse(matrices[0]):
+        lu = _sparse_lu(shifted_matrix(space, matrices, shift) / norm)
         return lambda pairs: _on_pairs(space, lambda rows: lu.solve(rows.T).T, pairs)
     rough, kind = None, HermitianElimination if space.hermitian else Elimination
     with suppress(linalg.LinAlgError):
         rough = kind(matrices, shift, norm, np.float32) if single else None
     factor = rough or kind(matrices, shift, norm, np.float64)
     return lambda pairs: space.from_halves(*factor.solve(*space.block(np.ascontiguousarray(pairs)).halves())).local
+
+
+def complex_solver(space: Space, matrices: list[Any], shift: complex, norm: float) -> Solver:
+    """For a complex shift. The first half of the pairs are real parts, and the second half their imaginary parts.
+
+    These are the parts that are even and odd under z ↦ z̄, whether or not Ω is real.
+    """
+    matrix = shifted_matrix(space, matrices, shift + 1j * EPS * norm * (not shift.imag))  # never exactly singular
+    if sparse.issparse(matrix):
+        inverse = _sparse_lu(matrix).solve
+    else:
+        lu = linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+
+        def inverse(columns: Array, trans: str) -> Array:
+            return linalg.lu_solve(lu, columns, trans=2 * (trans == "H"), check_finite=False)
+
+    def on_rows(rows: Array) -> Array:
+        real, imaginary = np.split(rows, 2)
+        x = inverse((real + 1j * imaginary).T, "N").T
+        if space.split:
+            return np.concatenate([x.real, x.imag])
+        y = inverse((real - 1j * imaginary).T, "H").T
+        return np.concatenate([(x + y) / 2, (x - y) / 2j])
+
+    return lambda pairs: _on_pairs(space, on_rows, pairs)
 
 
 def inverse_on_root(space: Space, solver: Any) -> Inverse:
@@ -113,8 +145,7 @@ def inverse_on_root(space: Space, solver: Any) -> Inverse:
         shares: list[Any] = [None] * comm.size
         with comm.together():
             if comm.rank == 0:
-                pairs = whole.T.reshape(len(block), halves, rows.size)
-                solved = solver(pairs / np.abs(pairs).max(axis=(1, 2), keepdims=True, initial=_TINY))
+                solved = solver(whole.T.reshape(len(block), halves, rows.size))
                 shares = [solved[..., owned] for owned in rows.ranges]
         block.local[:] = comm.deal(shares)[0]
 

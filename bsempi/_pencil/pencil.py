@@ -53,6 +53,8 @@ class Pencil:
     """What was added to an A without B, and so to every eigenvalue, to give it an origin that suits the methods."""
     shiftable: bool = False
     """A negative root is no error, because the caller will then try again with a lower origin."""
+    soft: bool = False
+    """Ω may have zero modes, which this pencil has stiffened. A shell is then formed only as a last resort."""
     balance: Array | None = None
     """F, where this is FMF for the user's M."""
     paired: bool = False

@@ -3,6 +3,7 @@
 It starts with the shifted diagonal, unless the diagonal plainly says little and a factor is cheap. It then watches the
 rate of convergence, and moves on to a factor of Ω, and from there to a shifted factor, when the iterations that this
 would save cost more than the factorization. All costs are counted in flops, so a run is repeatable.
+A shell that has zero modes, or is too large to form, gets a polynomial in place of the factor.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from .._direct.cost import SHIFTED_COST
 from .._kernels.stacks import Array
 from .._pencil.pencil import Pencil
 from .base import Preconditioner, Progress
+from .chebyshev import Chebyshev
 from .core import shifted_diagonal_or_core
 from .external import multigrid
 from .factor import Factor, factor_of
@@ -29,6 +31,10 @@ _LATE = 0.7  # of the iterations that are left: a forecast beyond it may miss th
 _TRUSTED = 30  # iterations after which a forecast that misses the limit is believed
 _HORIZON = 4  # times the iterations so far: convergence speeds up, so no longer forecast is believed
 _HIGH = 0.25  # of ‖Ω‖: above deflated pairs of this size, Ω⁻¹ tells neighbours apart no better than the diagonal does
+# Zero modes must not make a shell dense. So one of more sites than this for each pair of the block gets a polynomial
+# first, and is only formed after so many times n products.
+_FORMED_UP_TO, _BEFORE_FORMING = 40, 4
+_MOST_DEGREE = 72  # so that the limit of iterations still limits the work
 _SHIFT_FROM = 15  # remaining iterations, of which a shift saves about half
 _SHIFT_MARGIN = 0.1  # of the block's width: the shift stays this far below the lowest Ritz value
 _LEAST_SHIFT_MARGIN = 1e-10  # of that value
@@ -40,7 +46,7 @@ class Automatic(Preconditioner):
 
     def __init__(self, pencil: Pencil, block_size: int, reach: int, *, shifted: bool = False) -> None:
         """`shifted` starts at a factor, and shifts it soon."""
-        self._pencil, self._eager = pencil, shifted
+        self._pencil, self._eager, self._block_size, self._spent = pencil, shifted, block_size, 0
         self._current = Preconditioner()
         self._stage, self._shift, self._since = "diagonal", 0.0, 0
         self._earlier: list[str] = []
@@ -69,8 +75,10 @@ class Automatic(Preconditioner):
             return
         remaining = self._forecast(progress.excess)
         late = remaining > _LATE * progress.iterations_left
-        if self._stage == "diagonal":
-            if self._factor_pays(progress, remaining, late):
+        if self._stage == "polynomial":
+            self._raise_degree(progress, late)
+        elif self._stage == "diagonal":
+            if self._factor_pays(progress, remaining, late) and (late or not self._stays_a_shell()):
                 self._since = len(progress.excess)
                 self._leave_diagonal()
         elif self._eager or late or self._shift_pays(remaining):
@@ -97,8 +105,28 @@ class Automatic(Preconditioner):
         saved = remaining / 2 * self._iteration_flops
         return remaining > _SHIFT_FROM and saved > SHIFTED_COST * self._pencil.direct.cost.flops
 
+    def _stays_a_shell(self) -> bool:
+        """Whether a polynomial is tried before Ω is formed for a factor."""
+        pencil = self._pencil
+        large = not pencil.approximation.storage.has_entries and pencil.space.n > _FORMED_UP_TO * self._block_size
+        return large and (pencil.soft or not pencil.direct.fits())
+
+    def _raise_degree(self, progress: Progress, late: bool) -> None:
+        """Or forms Ω after all, once the polynomial has taken several times the products of that."""
+        polynomial = self._current
+        assert isinstance(polynomial, Chebyshev)
+        spent = (len(progress.excess) - self._since) * polynomial.degree * self._block_size
+        if late and self._spent + spent > _BEFORE_FORMING * self._pencil.space.n and self._pencil.direct.fits():
+            self._since = len(progress.excess)
+            self._leave_diagonal()
+        elif late:
+            self._since, self._spent = len(progress.excess), self._spent + spent
+            polynomial.degree = min(2 * polynomial.degree, _MOST_DEGREE)
+
     def _leave_diagonal(self) -> None:
-        if self._pencil.direct.fits():
+        if self._stays_a_shell() and self._stage == "diagonal" and not self._eager:
+            self._become("polynomial", Chebyshev(self._pencil))
+        elif self._pencil.direct.fits():
             self._become("factor", factor_of(self._pencil))
         elif self._pencil.approximation.storage.is_sparse:
             self._become("multigrid", multigrid(self._pencil))

@@ -15,6 +15,8 @@ from .._parallel.machine import NEGLIGIBLE
 from .._pencil.pencil import Pencil
 from .._preconditioners.automatic import prefers_factor
 
+_ZERO_MODE = 1e-6  # of the norm: sites below it are not counted, because many zero modes are passed without being found
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -55,6 +57,8 @@ class Facts:
     """How a dense Ω is held."""
     masked: bool = False
     """Huge diagonal entries keep some transitions out of the low states."""
+    soft: bool = False
+    """Ω may have zero modes, which have been stiffened."""
     seen_below: int = 0
     """The states below the energy that a solve has already met."""
     failed: frozenset[Enum] = frozenset()
@@ -90,9 +94,9 @@ def facts_of(pencil: Pencil) -> Facts:
 
     @cache
     def states_below(energy: float) -> int:
-        sites = pencil.comm.sum((pencil.diagonal.frequency < energy + pencil.shift).sum())[0] // (
-            1 + pencil.one_momentum
-        )
+        frequency, least = pencil.diagonal.frequency, _ZERO_MODE * pencil.scale.norm * (not omega.storage.is_dense)
+        below = (least <= frequency) & (frequency < energy + pencil.shift)
+        sites = pencil.comm.sum(below.sum())[0] // (1 + pencil.one_momentum)
         return max(0, int(sites) - int((pencil.deflated_values < energy + pencil.shift).sum()))
 
     return Facts(
@@ -117,4 +121,5 @@ def facts_of(pencil: Pencil) -> Facts:
         lambda: bool(direct.elpa),
         omega.held,
         pencil.masked,
+        pencil.soft,
     )

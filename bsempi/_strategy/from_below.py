@@ -22,7 +22,10 @@ from .._pencil.definiteness import refuse_if_soft
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz, softest_in
 from .deflation import judged_anew
+from .facts import facts_of
 from .lifting import Lifted, frequencies, softness
+from .null_space import past_null_space
+from .plan import passes_zero_modes
 
 _STIFFENING = 1e-7  # δ over ‖Ω‖: enough to make it definite, and small beside any gap
 _STIFFENING_IN_ROUNDINGS = 100  # at least
@@ -31,6 +34,8 @@ _SOFT = 0.5  # a pair that owes more than this of its curvature to δ cannot do 
 _STIFFEST_PARTNER = 20  # times ‖Ω‖: the λ² of a zero mode is δ times the curvature of its partner
 _AT_REST = 0.99  # of its last value: a Ritz value that falls by less has settled
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
+_MANY_MODES = 12  # from so many zero modes on, they are passed and not found
+_MOST_PASSED = 100  # other states below the energy
 
 
 class MoreBelowError(Exception):
@@ -60,12 +65,14 @@ class _Climb:
         self._one_block = False
         """Whether there are many zero modes, which converge slowly in a window that holds only some of them."""
         self._stiffen(max(_STIFFENING, _STIFFENING_IN_ROUNDINGS * pencil.scale.noise) * pencil.scale.norm)
+        self._may_pass = request.automatic and passes_zero_modes(facts_of(self._stiffened))
+        """Whether `past_null_space` is still to be tried, if there are many."""
 
     def _stiffen(self, delta: float) -> None:
         """The deflated vectors are no eigenvectors of Ω + δI, so residuals along them are left out."""
         self._stages.close()
         stiffened = self._pencil.with_operator(self._pencil.omega.shifted(delta))
-        self._delta, self._stiffened = delta, replace(stiffened, projected=len(stiffened.deflated) > 0)
+        self._delta, self._stiffened = delta, replace(stiffened, projected=len(stiffened.deflated) > 0, soft=True)
         self._stages.enter_context(stiffened.direct.stage())
 
     def reach(self, guess: int, most: int | None) -> Eigenpairs:
@@ -79,6 +86,14 @@ class _Climb:
                 return self._unfinished(survey)
             soft = self._softness(survey) > _SOFT
             passed = int((soft | (survey.residuals.theta <= self._energy)).sum())
+            all_soft = soft.all() or (cut_short and survey.residuals.theta.max() < self._softest)
+            if all_soft and self._may_pass and count >= _MANY_MODES:
+                self._may_pass = False
+                if found := past_null_space(self._pencil, self._request, self._run, most or _MOST_PASSED):
+                    return found
+            if all_soft and self._may_pass:
+                count = _MANY_MODES
+                continue
             if cut_short and passed < count:  # these are low states of a stiff problem, and no zero modes
                 may_cut_short = False
                 continue
@@ -101,10 +116,15 @@ class _Climb:
         count = pencil.direct.count_roughly(self._energy, pencil.scale.norm, np.float64) or 0
         return count - int((pencil.deflated_values <= self._energy).sum())
 
+    @property
+    def _softest(self) -> float:
+        """The highest energy that δ can give a zero mode."""
+        partner = self._delta if self._pencil.space.hermitian else self._pencil.scale.norm
+        return float(np.sqrt(_STIFFEST_PARTNER * self._delta * partner))
+
     def _all_below(self) -> Goal:
         """It holds once a survey seems to contain no wanted state, which need then not be converged."""
-        softest = float(np.sqrt(_STIFFEST_PARTNER * self._delta * self._pencil.scale.norm))
-        previous = np.inf
+        previous, softest = np.inf, self._softest
 
         def holds(record: Iteration) -> bool:
             nonlocal previous
@@ -175,7 +195,8 @@ class _Climb:
     def _least_instability(self) -> float:
         """Rounding alone can give a zero mode an imaginary energy of this size, and `above` allows as much."""
         scale = self._pencil.scale
-        return max(self._energy, float(np.sqrt(scale.rounding(np.zeros(1))[0] * scale.norm)))
+        rounding = float(scale.rounding(0.0))
+        return max(self._energy, rounding if self._pencil.space.hermitian else (rounding * scale.norm) ** 0.5)
 
     def _softness(self, found: Eigenpairs) -> Array:
         return softness(found.Z, self._pencil.omega.apply(found.Z), found.residuals.theta)

@@ -34,7 +34,7 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     energy, norm = request.threshold(pencil), pencil.scale.norm
     # A mode of curvature −c whose partner has the curvature s has the energy √(−cs).
     allowed = energy if pencil.space.hermitian else min(energy, energy**2 / (_LARGEST_PARTNER * norm))
-    if not pencil.direct.is_definite(0.0 if pencil.shiftable else allowed, norm):
+    if not pencil.direct.is_definite(0.0 if pencil.shift else allowed, norm):
         raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
     locked, gaps = LockedPairs(pencil, request.count, 0), Gaps(pencil, energy, interior_block(request), run.poll)
     edge: float | None = gaps.next_edge(pencil.deflated_values) if (pencil.deflated_values > energy).any() else energy

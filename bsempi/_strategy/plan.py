@@ -44,6 +44,7 @@ _DIRECTIONS_WITH_MODEL, _DIRECTIONS_PER_DIGIT_WITH_MODEL = 1.5, 0.9
 FORMED_COPIES = 3  # of a formed matrix: itself, its single-precision copy, and the temporaries of its core
 
 _FEW_PER_PAIR, _FEW_AT_LEAST = 2, 24  # states below an energy that are cheaper to find than to pass
+_FILTERED_FROM = 400  # states
 _ROUNDS = 3  # solves that a zero mode costs
 INTERIOR_WINDOW = 32  # the most pairs for one shift
 _LEAST_INTERIOR_BLOCK = 16  # pairs, which outnumber the copies of a crystal's levels
@@ -176,7 +177,7 @@ def _prefers_dense(facts: Facts, request: Request) -> bool:
 
 def dense_in_iterations(facts: Facts, k: int) -> float:
     """How many iterations with a block of k pairs cost as much as the dense method. Infinite where it does not fit."""
-    if not _dense_fits(facts, k):
+    if not _dense_fits(facts, k) or passes_zero_modes(facts):  # a crowd of those is no reason for it
         return np.inf
     return facts.dense_size(k).flops / _iteration_flops(facts, k)
 
@@ -235,6 +236,11 @@ def _in_range(facts: Facts, request: Request) -> int:
 def first_batch(facts: Facts, request: Request) -> int:
     """More than `FIRST_BATCH` says that the states are worth counting."""
     return min(_in_range(facts, request) + _FREE_PAIRS, FIRST_BATCH + 1)
+
+
+def passes_zero_modes(facts: Facts) -> bool:
+    """Whether many zero modes are filtered out, because to find them would take the memory of a dense matrix."""
+    return facts.soft and not facts.storage.is_dense and facts.remaining >= _FILTERED_FROM
 
 
 def _leaves_us_the_choice(request: Request) -> bool:
