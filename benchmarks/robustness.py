@@ -19,6 +19,7 @@ SLOW = 20  # times the products of the neighbours
 VERDICTS = ("right", "refused", "slow", "wrong")
 DRAWS = {
     "any": random_problems.draw,
+    "ordinary": random_problems.draw_ordinary,
     "dense": random_problems.draw_dense,
     "large": partial(random_problems.draw_dense, full_size=True),
 }
@@ -85,7 +86,7 @@ def main():
     parser.add_argument("--against", type=Path, help="compare the counts with this record, and leave verify out")
     parser.add_argument("--no-verify", action="store_true")
     parser.add_argument("--tally", type=Path, nargs="+", help="solve nothing, and tally these records together")
-    parser.add_argument("--draw", choices=DRAWS, default="any", help="dense ones, or dense ones with n above 500")
+    parser.add_argument("--draw", choices=DRAWS, default="any", help="`large` are dense, with n above 500")
     args = parser.parse_args()
     draw = DRAWS[args.draw]
     if args.tally:

@@ -52,8 +52,8 @@ class SwappedBlocksError(InputError, NotDefiniteError):
     __init__ = NotDefiniteError.__init__
 
 
-class OutOfMemoryError(InputError):
-    """A step would need more memory than is free."""
+class OutOfMemoryError(InputError, MemoryError):
+    """A step needs more memory than is free."""
 
 
 class TooFewError(InputError):

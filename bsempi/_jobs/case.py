@@ -20,7 +20,7 @@ from .._methods.run import Checkpoint
 from .._operators.probing import fingerprint
 from .._output import results
 from .._output.absorption import curves, optical_properties
-from .._output.checkpoints import OF_SPECTRUM, Checkpoints
+from .._output.checkpoints import OF_RESPONSE, OF_SPECTRUM, Checkpoints
 from .._output.folder import Folder
 from .._output.stored_result import RESULT, StoredResult, load_result
 from .._output.tables import write_tables
@@ -35,13 +35,14 @@ from .._results.saving import summarize
 from .._solver.call import call
 from . import physics, whole_spectrum
 from .progress import Progress
+from .response import INPUTS, JobResponse
 from .resuming import Resumption
 from .signals import Stopper
 from .watcher import Watcher
 from .whole_spectrum import WholeSpectrum
 
 Summary = dict[str, Any]
-_REPLACED = ("units", "output_units", "whole_spectrum")
+_REPLACED = ("units", "output_units", "whole_spectrum", INPUTS)
 """What `CaseRun._physics` gives."""
 
 
@@ -73,17 +74,19 @@ class CaseRun:
         self._loaded = self._load()
         self._problem = problem = self._loaded.problem
         self._identity = identity(problem, job.solver.tamm_dancoff)
-        self._response, self._response_missed = physics.polarizability_for(job, self._loaded)
-        if self._response_missed:
-            self._say(self._response_missed)
+        self._response = JobResponse(job, self._loaded)
+        self._earlier: StoredResult | None = None
+        """The folder's result, if it is of this problem."""
         self._initial = None
         self._checkpoints: list[Checkpoint] = []
         """The one to resume from, if any. The solve takes it out, so that its memory is freed when it has been read."""
         self._store: Checkpoints | None = None
         self._spectrum_store: Checkpoints | None = None
+        self._response_store: Checkpoints | None = None
         if folder is not None:
             where = folder.path, problem._operator.space, self._identity, self._say, self._before_saving
             self._store, self._spectrum_store = Checkpoints(*where), Checkpoints(*where, OF_SPECTRUM)
+            self._response_store = Checkpoints(*where, OF_RESPONSE)
 
     def _load(self) -> Loaded:
         source = Source(self._job.problem, self._comm)
@@ -121,6 +124,7 @@ class CaseRun:
         stored = self._comm.on_root(path.exists) and not self._checkpoints
         earlier = self._comm.on_root(lambda: load_result(path, vectors=False)) if stored else None
         if earlier is not None and storage.same_problem(earlier.summary, self._identity):
+            self._earlier = earlier
             if _answers(earlier.summary, self._job):
                 self._say(f"{folder.path} already holds the converged result")
                 summary = self._with_present_spectrum(folder, earlier)
@@ -136,13 +140,15 @@ class CaseRun:
         elif not self._checkpoints:
             if earlier is not None and not self._job.output.overwrite:
                 raise InputError(f"{path} is the result of another problem. Choose another folder, or add --overwrite")
-            if earlier is not None or not self._comm.on_root((folder.path / OF_SPECTRUM[0]).exists):
+            begun = self._comm.on_root(lambda: any((folder.path / at[0]).exists() for at in (OF_SPECTRUM, OF_RESPONSE)))
+            if earlier is not None or not begun:
                 self._say(f"no checkpoint in {folder.path}; starting afresh")
                 folder.set_aside()
         return None
 
     def _with_present_spectrum(self, folder: Folder, stored: StoredResult) -> Summary:
         """The dipoles and the spectrum's settings are no part of the problem, and may have changed."""
+        self._response.obtain(stored, None, self._stopper, self._progress)
         whole = self._whole_spectrum(stored)
         if not self._job.solver.wants_pairs:
             return self._spectrum_alone(whole)
@@ -160,6 +166,7 @@ class CaseRun:
     def solve(self, previous: Solution | None) -> tuple[Summary, Solution | None]:
         """`previous` is the result of the case before, which gives the start if nothing better does."""
         job, problem, initial = self._job, self._problem, self._initial
+        self._response.obtain(self._earlier, self._response_store, self._stopper, self._progress)
         whole = self._whole_spectrum()
         if not job.solver.wants_pairs:
             return self._spectrum_alone(whole), None
@@ -219,7 +226,7 @@ class CaseRun:
 
     def _spectrum_alone(self, whole: WholeSpectrum | None) -> Summary:
         optics, steps = self._optics(None, np.zeros(0), whole), whole.lines.steps if whole else 0
-        message = whole.message if whole else self._response_missed or "the polarizability has converged"
+        message = whole.message if whole else self._response.missed or "the polarizability has converged"
         summary = {"format_version": storage.FORMAT_VERSION, "eigenvalues": [], "residuals": []}
         summary |= {"converged": not self._unfinished(whole), "iterations": steps, "message": message}
         summary = self._completed(
@@ -228,7 +235,7 @@ class CaseRun:
         return self._finishing(summary, lambda: results.write_spectrum(self._comm, self._path, optics, summary))
 
     def _unfinished(self, whole: WholeSpectrum | None) -> bool:
-        return bool(self._response_missed or (whole and whole.lines.ending))
+        return bool(self._response.missed or (whole and whole.lines.ending))
 
     def _completed(
         self,
@@ -259,15 +266,15 @@ class CaseRun:
 
     def _finishing(self, summary: Summary, write: Callable[[], None]) -> Summary:
         def write_and_tidy() -> None:
-            assert self._folder and self._store and self._spectrum_store
+            assert self._folder and self._store and self._spectrum_store and self._response_store
             write()
             self._say(f"results are in {self._path}")
             if summary["exit_code"] and self._resumption:
                 self._say(f"to continue, run: {self._resumption.command}")
             self._folder.discard_replaced()
             if not summary["exit_code"]:
-                self._store.remove()
-                self._spectrum_store.remove()
+                for store in (self._store, self._spectrum_store, self._response_store):
+                    store.remove()
 
         return self._saving(summary, write_and_tidy)
 
@@ -292,7 +299,7 @@ class CaseRun:
     def _optics(self, Z: Block | None, energies: Array, whole: WholeSpectrum | None) -> dict[str, Array]:
         """The curves are those of the whole spectrum, if there is one, and otherwise of the computed states."""
         if self._loaded.dipoles is None or not (whole or len(energies)):
-            return self._response
+            return self._response.arrays
         optics, warnings = physics.optics_for(self._job, self._loaded, whole.lines.energies if whole else energies)
         for warning in warnings:
             self._say(f"warning: {warning}")
@@ -300,18 +307,18 @@ class CaseRun:
         if whole is not None:
             squares = optics.spin_factor * whole.lines.weights / whole.lines.energies[:, None]
             found |= curves(whole.lines.energies, squares, optics, np.inf) | {"spectrum/recurrence": whole.recurrence}
-        return found | self._response
+        return found | self._response.arrays
 
     def _physics(self, whole: WholeSpectrum | None) -> Summary:
         job = self._job
         units = {"units": job.problem.units, "output_units": job.output.units} if job.problem.units else {}
-        return units | ({"whole_spectrum": whole.summary()} if whole else {})
+        return units | self._response.summary | ({"whole_spectrum": whole.summary()} if whole else {})
 
 
 def _answers(summary: Summary, job: Job) -> bool:
-    asked = ("nev", "tol", "criterion", "above", "up_to")
-    same = ((summary["options"].get(key) or None) == (getattr(job.solver, key) or None) for key in asked)
-    return summary["exit_code"] == 0 and all(same)
+    options, asked = summary["options"], ("tol", "criterion", "above", "up_to")
+    same = all(options.get(key) == getattr(job.solver, key) for key in asked)
+    return summary["exit_code"] == 0 and same and (options.get("nev") or 0) == job.solver.nev
 
 
 def _same_optics(optics: dict[str, Array], stored: StoredResult) -> bool:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from .._errors import InputError
 from .._jobfile.inputs import Loaded, Source
 from .._jobfile.schema import Job
-from .._jobfile.units import energy_in, frequency_in
+from .._jobfile.units import energy_in
 from .._kernels.stacks import Array
 from .._methods.spectrum.estimate import DEFAULT_BROADENING
 from .._output.absorption import Optics
-from .._solver.polarizability import MOST_ITERATIONS, TOLERANCE, missed, response
 
 _SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
 _LONG_RANGE = (
@@ -58,30 +55,11 @@ def caveats(job: Job, loaded: Loaded) -> list[str]:
     return found + [f"the excitons for Yambo get no intensities: {lacking}"] * bool(job.output.yambo)
 
 
-def _antiresonant(job: Job, loaded: Loaded) -> bool:
+def antiresonant(job: Job, loaded: Loaded) -> bool:
     """As the job says, or else as the code that made the files has it."""
     if job.spectrum.antiresonant is not None:
         return job.spectrum.antiresonant
     return loaded.crystal.antiresonant if loaded.crystal else True
-
-
-def polarizability_for(job: Job, loaded: Loaded) -> tuple[dict[str, Array], str | None]:
-    """The arrays of the result, and in words how far they miss the tolerance, if they do."""
-    settings, operator = job.spectrum, loaded.problem._operator
-    if not settings.polarizability:
-        return {}, None
-    if loaded.dipoles is None:
-        raise InputError("the polarizability needs dipoles. Name them in problem.dipoles (--dipoles)")
-    z = np.array([frequency_in(job.problem.units, text, "spectrum.polarizability") for text in settings.polarizability])
-    both = _antiresonant(job, loaded)
-    with operator.comm.working():
-        found = response(loaded.problem, loaded.dipoles, z, job.solver.tamm_dancoff, both, TOLERANCE, MOST_ITERATIONS)
-    arrays = {
-        "frequency": z,
-        "tensor": settings.spin_factor * found.tensors,
-        "error": settings.spin_factor * found.errors,
-    }
-    return {f"response/{name}": values for name, values in arrays.items()}, missed(found, None)
 
 
 def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[str]]:
@@ -92,7 +70,7 @@ def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[
     settings.units = settings.units or ("ev-angstrom" if units == "ev" else "atomic")
     settings.broadening = settings.broadening or max(loaded.broadening or 0.0, 0.0) or DEFAULT_BROADENING * size
     settings.volume = settings.volume or (crystal.volume if crystal else None)
-    settings.antiresonant = _antiresonant(job, loaded)
+    settings.antiresonant = antiresonant(job, loaded)
     low, high = (energy_in(units, value, "spectrum.range") for value in settings.range or (0, 0))
     width = energy_in(units, settings.broadening, "spectrum.broadening")
     optics = Optics(

@@ -154,3 +154,11 @@ def inverse_factor(gram: Stack) -> Stack | None:
             return None
         out[:] = tr(invert(L, lower=True, overwrite_c=True)[0])
     return T
+
+
+def times_complex(factors: Array, parts: Array) -> Array:
+    """Along its first axis, `parts` holds real parts and then their imaginary parts, and so does the product."""
+    real, imaginary = np.split(parts, 2)
+    return np.concatenate(
+        [factors.real * real - factors.imag * imaginary, factors.imag * real + factors.real * imaginary]
+    )

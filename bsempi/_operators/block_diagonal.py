@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._blocks.block import Block
 from .._blocks.space import Space
-from .._kernels.stacks import Array
+from .._kernels.stacks import Array, times_complex
 from .operator import Diagonal
 from .probing import Scale
 
@@ -65,3 +67,19 @@ class BlockDiagonal:
             same = np.repeat(resonant + other, w, axis=1)[:, None]
             np.multiply(self._squeeze(panel.local, sites), same, out=panel.local)
             panel.local += turned
+
+    def solve_at(self, R: Block, inverse: Callable[[Array], Array]) -> None:
+        """For a block of real parts followed by their imaginary parts, at complex frequencies z.
+
+        `inverse` maps the frequencies ±ω of some sites to 1/(±ω − z), with a row for each z.
+        """
+        w = self.space.width
+        for rows in R.panels():
+            sites = slice(rows.start // w, rows.stop // w)
+            panel, resonant = R.at(rows), inverse(self.frequency[sites]).repeat(w, axis=1)[:, None]
+            if self.space.hermitian:
+                panel.local[:] = times_complex(resonant, panel.local)
+                continue
+            other = -inverse(-self.frequency[sites]).repeat(w, axis=1)[:, None]
+            turned = times_complex((resonant - other) / 2, panel.signature().local)
+            panel.local[:] = times_complex((resonant + other) / 2, self._squeeze(panel.local, sites)) + turned

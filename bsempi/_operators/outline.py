@@ -74,7 +74,7 @@ def scale_of(
         norm = unmasked
     # The shift is added after each product, which is therefore rounded as coarsely as before.
     noise = given.noise * (1 + abs(shift) / norm if shift else 1.0)
-    return Scale(norm, noise, given.coupling, spread=max(outline.spread, noise * norm)), damping
+    return Scale(norm, noise, given.coupling, outline.rest, spread=max(outline.spread, noise * norm)), damping
 
 
 def _cap(omega: Operator, diagonal: Array, rest: float, energy: float) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from . import checkpoints, tables
 from .folder_lock import FolderLock, FolderTakenError
 from .stored_result import RESULT
 
-_NAMES = (*tables.NAMES, RESULT, *checkpoints.NAMES, *checkpoints.OF_SPECTRUM)
+_NAMES = (*tables.NAMES, RESULT, *checkpoints.NAMES, *checkpoints.OF_SPECTRUM, *checkpoints.OF_RESPONSE)
 """The summary goes first and comes back last, because scripts take it as the sign of a finished job."""
 _REPLACED = ".replaced"
 

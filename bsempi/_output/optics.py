@@ -24,8 +24,8 @@ def transition_dipoles(result: Result, dipoles: Any, *, spin_factor: float = 2.0
     result : Result
         The states.
     dipoles : array, PETSc Mat or Vec
-        The dipole matrix elements d = ⟨electron|r|hole⟩, with n rows and 1 to 3 columns. An array may be whole, or hold
-        this rank's rows. docs/jobs.md has each code's convention.
+        The dipole matrix elements d = ⟨electron|r|hole⟩, with n rows and a column for each operator. An array may be
+        whole, or hold this rank's rows. docs/jobs.md has each code's convention.
     spin_factor : float
         The factor g. It is 2 for a closed shell, and 1 for spin orbitals.
 

@@ -20,6 +20,7 @@ from .runtime import MPI, PETSc, require_double_precision
 from .watchdog import Watchdog
 
 T = TypeVar("T")
+_PETSC_MEMORY = 55  # its error code for a failed allocation
 
 
 class Communicator:
@@ -57,11 +58,27 @@ class Communicator:
         try:
             with machine.at_most_threads(self.threads):
                 yield
+        except (MemoryError, PETSc.Error) as error:
+            if isinstance(error, OutOfMemoryError) or getattr(error, "ierr", _PETSC_MEMORY) != _PETSC_MEMORY:
+                raise
+            raise self._out_of_memory(error) from error
         finally:
             for thing in reversed(self._temporaries):
                 with suppress(PETSc.Error):  # an error in the host's code can leave it locked
                     thing.destroy()
             self._temporaries = outer
+
+    def _out_of_memory(self, cause: Exception) -> OutOfMemoryError:
+        """It waits for the other ranks to run out too. If they are waiting for this one instead, the job is aborted."""
+        error = OutOfMemoryError(
+            f"the memory has run out ({str(cause) or 'no details'}). {machine.memory_advice()}. Asking for fewer "
+            "states at a time, or giving the matrix with copy=False, also saves memory"
+        )
+        if self.size > 1:
+            self._watchdog.start(error, "at work")
+            messages.meet_apart(self.mpi)
+            self._watchdog.ranks_met()
+        return error
 
     def fresh_seed(self) -> int:
         """A seed that is new in this public call, and the same on all ranks. The same call gets the same ones again."""

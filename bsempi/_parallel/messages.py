@@ -15,6 +15,7 @@ from .._kernels.stacks import Array
 from .runtime import MPI
 
 PIECE_BYTES = 2**30
+_MEETING = 32_000  # a tag that nothing else uses
 
 
 def _pieces(array: Array) -> Iterator[Array]:
@@ -45,6 +46,12 @@ def transfer(mpi: Any, sent: dict[int, Array], received: dict[int, Array]) -> No
     """Arrays to and from some ranks, which know each other's sizes."""
     requests = [request for rank, array in received.items() for request in start_receiving(mpi, array, rank)]
     finish(requests + [request for rank, array in sent.items() for request in start_sending(mpi, array, rank)])
+
+
+def meet_apart(mpi: Any) -> None:
+    """A barrier that no collective call can be mistaken for, in case some ranks are in one."""
+    others, nothing = [rank for rank in range(mpi.size) if rank != mpi.rank], np.zeros(0, np.uint8)
+    finish([start(nothing, rank, _MEETING) for start in (mpi.Irecv, mpi.Isend) for rank in others])
 
 
 def reduce_in_place(mpi: Any, array: Array, operation: Any) -> None:

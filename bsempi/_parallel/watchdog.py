@@ -38,10 +38,10 @@ class Watchdog:
             self._met.set()
             self._met = None
 
-    def start(self, error: Exception) -> None:
+    def start(self, error: Exception, where: str = "in the host's code") -> None:
         if self._met is None:
             self._met, self._may_call_mpi = threading.Event(), MPI.Query_thread() == MPI.THREAD_MULTIPLE
-            threading.Thread(target=self._watch, args=(error, self._met, self.patience()), daemon=True).start()
+            threading.Thread(target=self._watch, args=(error, where, self._met, self.patience()), daemon=True).start()
 
     def patience(self) -> float:
         with suppress(KeyError, ValueError):
@@ -50,11 +50,11 @@ class Watchdog:
         so_far = time.monotonic() - self._called_at if self._called_at else 0.0
         return max(_LEAST_SECONDS, _TIMES_THE_LONGEST * max(self._longest, so_far))
 
-    def _watch(self, error: Exception, met: threading.Event, patience: float) -> None:
+    def _watch(self, error: Exception, where: str, met: threading.Event, patience: float) -> None:
         if met.wait(quiet := min(_REPORT_SECONDS, patience)):
             return
         self._say(
-            f"failed, and the other ranks are still in the host's code. Unless they leave it within {patience:.0f} s "
+            f"failed, and the other ranks are still {where}. Unless they come to this one within {patience:.0f} s "
             f"(BSEMPI_ABORT_AFTER), the job is aborted.\n{''.join(traceback.format_exception(error))}"
         )
         if not met.wait(patience - quiet):

@@ -8,6 +8,7 @@ A shell that has zero modes, or is too large to form, gets a polynomial in place
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ _HIGH = 0.25  # of ‖Ω‖: above deflated pairs of this size, Ω⁻¹ tells ne
 # first, and is only formed after so many times n products.
 _FORMED_UP_TO, _BEFORE_FORMING = 40, 4
 _MOST_DEGREE = 72  # so that the limit of iterations still limits the work
+_COMPLEX_COST = 8 * SHIFTED_COST  # times that of a Cholesky factor, for an LU factor in complex numbers
 _SHIFT_FROM = 15  # remaining iterations, of which a shift saves about half
 _SHIFT_MARGIN = 0.1  # of the block's width: the shift stays this far below the lowest Ritz value
 _LEAST_SHIFT_MARGIN = 1e-10  # of that value
@@ -168,6 +170,32 @@ class Automatic(Preconditioner):
         if not shifted and state["stage"] != "diagonal" == self._stage:
             self._leave_diagonal()
         self._since, self._earlier = state["since"], list(state["earlier"])
+
+
+class AutomaticResponse(Preconditioner):
+    """For the equations at complex frequencies. It is the diagonal, and a factor at each frequency where that is slow.
+
+    Factors are made whenever the iterations since the last have cost as much. That at most doubles the best cost.
+    """
+
+    def __init__(self, pencil: Pencil, sources: int) -> None:
+        self._pencil, self._iterations, self._flops, self._formed = pencil, 0, 0.0, False
+        self._diagonal = shifted_diagonal_or_core(pencil, sources, sources, iteration_flops(pencil, sources))
+
+    def respond(self, R: Block, z: Array) -> None:
+        direct, shifts = self._pencil.direct, np.unique(z)
+        self._iterations, self._flops = self._iterations + 1, self._flops + iteration_flops(self._pencil, len(R))
+        if self._iterations <= _WITH_FACTOR or not direct.fits(shifted=True):
+            return self._diagonal.respond(R, z)
+        cost = _COMPLEX_COST * direct.cost.flops * len(shifts) + direct.flops * (not self._formed)
+        if self._flops < cost:
+            return self._diagonal.respond(R, z)
+        self._flops, self._formed = self._flops - cost, True
+        for shift in shifts:
+            with closing(direct.factorize_at(complex(shift), self._pencil.scale.norm)) as inverse:
+                inverse.solve(W := R.chosen(own := np.tile(z == shift, 2)))
+            R.local[own] = W.local
+        return None
 
 
 def prefers_factor(pencil: Pencil, block_size: int) -> bool:

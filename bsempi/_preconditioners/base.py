@@ -30,6 +30,9 @@ class Preconditioner:
     def apply(self, R: Block, theta: Array, active: Array) -> None:
         """Turns residuals into search directions, in place. They belong to the Ritz values theta[active]."""
 
+    def respond(self, R: Block, z: Array) -> None:
+        """The same for the equations Ω − zC_n. The block holds their real parts, and then their imaginary parts."""
+
     def start(self, count: int, known: list[Block]) -> Block | None:
         """Rough eigenvectors with Y = 0, other than the known ones, if it has any."""
         return None

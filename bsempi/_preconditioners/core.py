@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from .._blocks.block import Block
-from .._kernels.stacks import Array, columns_of
+from .._kernels.stacks import Array, columns_of, times_complex
 from .._pencil.pencil import Pencil
 from .diagonal import ShiftedDiagonal
 
@@ -71,7 +71,16 @@ class ShiftedCore(ShiftedDiagonal):
         coefficients = self._expand(R)
         super().apply(R, theta, active)
         shifts, floors = self.shifts(theta, active)
-        X = _in_single(coefficients / np.maximum(np.abs(self._values - shifts), floors), self._vectors.T)
+        self._put(R, coefficients / np.maximum(np.abs(self._values - shifts), floors))
+
+    def respond(self, R: Block, z: Array) -> None:
+        coefficients = self._expand(R)
+        super().respond(R, z)
+        self._put(R, times_complex(self._inverses(z[:, None], self._values), coefficients))
+
+    def _put(self, R: Block, coefficients: Array) -> None:
+        """Makes the block's X on the core this combination of the core's eigenvectors."""
+        X = _in_single(coefficients, self._vectors.T)
         R.local[..., self._rows] = self._space.from_halves(X, R.at(self._rows).halves()[1]).local
 
     def _expand(self, block: Block) -> Array:

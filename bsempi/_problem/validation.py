@@ -124,8 +124,8 @@ def local_columns(value: Any, layout: Layout, name: str, other: str) -> Array:
 
 def dipole_columns(dipoles: Any, sites: Layout) -> Array:
     columns = local_columns(dipoles, sites, "dipoles", "A")
-    if not 1 <= len(columns) <= 3:
-        raise InputError(f"dipoles must have n rows and 1 to 3 columns, not {len(columns)} columns")
+    if not len(columns):
+        raise InputError("dipoles must have n rows and a column for each operator, but they have no column")
     return columns
 
 

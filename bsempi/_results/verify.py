@@ -11,7 +11,7 @@ import numpy as np
 from .._blocks.block import Block
 from .._errors import InputError, NotDefiniteError, StructureWarning
 from .._kernels import stacks
-from .._kernels.stacks import Array
+from .._kernels.stacks import Array, Stack
 from .._methods.request import Request
 from .._methods.tolerance import Tolerance
 from .._operators.balancing import SPREAD
@@ -33,6 +33,7 @@ JUDGED_BY = ("tol", "criterion", "tamm_dancoff", "above", "up_to")
 """The options of a solve that its result is checked with."""
 _NEAR_ZERO = 1e-6  # of the norm: the origin is moved away from so low an eigenvalue, where it may be
 _LEAST_LOSS, _LOSS_IN_TOLERANCES = 1e-12, 10  # the loss of orthogonality that is allowed is the larger of these
+_INDEPENDENT = 0.25  # the least singular value of their C_n Gram matrix, over the largest
 _LARGEST_FORMED = 2000  # sites of a shell that is formed for a proof, where a search would have to pass many states
 
 
@@ -188,6 +189,7 @@ def _judged(problem: Problem, pencil: Pencil, options: Options, given: Block, va
     bounds = _error_bounds(pencil, residuals, R, provable and definite)
     complete, proof, finding = (
         _outside(pencil, request, theta, bounds)
+        or _dependent(K, loss * lengths.max(initial=0.0))
         or too_loose(pencil, theta, bounds)
         or (provable and by_inertia(pencil, request, residuals, bounds))
         or by_search(pencil, request, Z, OZ, residuals, bounds)
@@ -217,6 +219,15 @@ def _outside(pencil: Pencil, request: Request, theta: Array, bounds: Array) -> C
         return None
     limit = f"above {request.above:g}" if low.any() else f"at most {request.up_to:g}"
     return Completeness(False, True, f"the eigenvalue {theta[wrong][0] - pencil.shift:.10g} is not {limit}")
+
+
+def _dependent(K: Stack, largest_loss: float) -> Completeness | None:
+    """A count proves nothing of vectors that may hold one state twice, and another not at all."""
+    if largest_loss * K.shape[1] < _INDEPENDENT:
+        return None
+    least, most = np.quantile(np.linalg.svd(K, compute_uv=False), [0, 1])
+    finding = "the vectors are dependent or unevenly scaled, so a root may be missing"
+    return None if least > _INDEPENDENT * most else Completeness(False, False, finding)
 
 
 def _unbalanced_residuals(problem: Problem, pencil: Pencil, request: Request, Z: Block, theta: Array) -> Array:

@@ -9,24 +9,21 @@ import numpy as np
 from .._arguments import integer, positive
 from .._errors import InputError, NotConvergedError
 from .._kernels.stacks import Array
-from .._methods.precision import OF_DIAGONAL
-from .._methods.resolvent import System, Values, resolvent
-from .._operators.export import apply_to_halves
-from .._operators.operator import Operator
-from .._operators.pairing import given_halves, paired_halves
-from .._operators.probing import estimate_diagonal
+from .._methods.response.algorithm import Sources, Values, respond
+from .._methods.run import Run
+from .._operators.balancing import SPREAD
+from .._operators.pairing import paired_halves, side_by_side
 from .._parallel.agreement import require_same
 from .._parallel.profile import Profile
+from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 from .._problem import validation
-from .._problem.pencils import pencil_of
+from .._problem.pencils import balance_of, pencil_of
 from .._problem.problem import Problem
+from .._strategy.negative_roots import above_negative_roots
 
-TOLERANCE, MOST_ITERATIONS = 1e-8, 200
+TOLERANCE, MOST_ITERATIONS = 1e-8, 3000
 _HOPELESS = 1e-2  # a relative error that rounding does not excuse, as at a pole
-_MOST_RESONANT = 8  # frequencies among the eigenvalues, up to which rough products save time
-_CANCELLATION = 0.01
-_LEAST_DIAGONAL = 1e-6  # of the norm, for a diagonal that was only estimated
 
 
 class Tensors(np.ndarray):
@@ -57,13 +54,13 @@ def polarizability(
     problem : Problem
         The Bethe–Salpeter problem.
     dipoles : array, PETSc Mat or Vec
-        The dipole matrix elements, with n rows and 1 to 3 columns. An array may be whole, or hold this rank's rows.
+        The matrix elements, with n rows and a column for each operator. An array may be whole, or hold this rank's rows.
     frequencies : array
         The frequencies z, in the units of the matrix.
     spin_factor : float
         It is 2 for a closed shell, and 1 for spin orbitals.
     tamm_dancoff : bool
-        Leave the coupling block B out.
+        Leave the coupling block B out. A may then have negative roots.
     antiresonant : bool
         With False, a problem without B has no terms 1/(λ + z), as in Yambo's and GPAW's Tamm–Dancoff spectra.
     tol : float, optional
@@ -106,7 +103,7 @@ def polarizability(
     comm.profile = Profile(comm.size)
     with comm.working():
         columns = validation.dipole_columns(dipoles, problem._space.sites)
-        found = response(problem, columns, z.ravel() + 0j, bool(tamm_dancoff), bool(antiresonant), goal, most)
+        found = response(problem, columns, z.ravel() + 0j, bool(tamm_dancoff), bool(antiresonant), goal, Run(most))
     tensors = (factor * found.tensors).reshape(*z.shape, *found.tensors.shape[1:]).view(Tensors)
     tensors.error = (factor * found.errors).reshape(z.shape)
     if shortfall := missed(found, tol):
@@ -114,12 +111,14 @@ def polarizability(
     return tensors
 
 
-def missed(found: Values, tol: float | None) -> str | None:
+def missed(found: Values, tol: float | None, stopped_by: str | None = None) -> str | None:
     """In words, if the tolerance was not met."""
     sizes = np.abs(found.tensors).max(axis=(1, 2))
     goals = np.maximum(TOLERANCE * sizes, 2 * found.floors) if tol is None else tol * sizes
     if not (failed := (found.errors > goals) | (found.errors > _HOPELESS * sizes)).any():
         return None
+    if stopped_by:
+        return f"the polarizability was stopped by {stopped_by} after {found.iterations} iterations"
     return (
         f"after {found.iterations} iterations the polarizability has not converged at {failed.sum()} frequencies, with "
         f"an error of up to {(found.errors / sizes)[failed].max():.1e} of its largest entry. Raise max_iterations or "
@@ -128,49 +127,39 @@ def missed(found: Values, tol: float | None) -> str | None:
 
 
 def response(
-    problem: Problem, dipoles: Array, z: Array, tamm_dancoff: bool, antiresonant: bool, tol: float, most: int
+    problem: Problem, dipoles: Array, z: Array, tamm_dancoff: bool, antiresonant: bool, tol: float, run: Run
 ) -> Values:
-    """Without the factor for spin. `dipoles` holds this rank's entries, with a row for each direction."""
-    pencil = pencil_of(problem, tol, tamm_dancoff)
-    systems = _system(pencil, pencil.omega), _rough_system(pencil, z, len(dipoles))
-    if pencil.omega.coupled or pencil.paired:
-        if not antiresonant:
-            raise InputError("the terms 1/(λ + z) can only be left out of a Tamm–Dancoff problem of the usual form")
-        return resolvent(*systems, np.hstack([dipoles, dipoles.conj()]), z, tol, most)
-    if not antiresonant:
-        return resolvent(*systems, dipoles, z, tol, most)
-    # The terms 1/(λ + z) are the conjugates of the others at −z̄. The sum may be smaller than either part.
-    both = resolvent(*systems, dipoles, np.concatenate([z, -z.conj()]), tol * _CANCELLATION, most)
-    errors, floors = (part.reshape(2, -1).sum(axis=0) for part in (both.errors, both.floors))
-    return Values(both.tensors[: len(z)] + both.tensors[len(z) :].conj(), errors, floors, both.iterations)
+    """Without the factor for spin. `dipoles` holds this rank's entries, with a row for each operator."""
+    size, count = problem._operator.comm.max(np.abs(dipoles).max(initial=0.0)), len(dipoles)
+    if not antiresonant and (problem._general or (problem._operator.coupled and not tamm_dancoff)):
+        raise InputError("the terms 1/(λ + z) can only be left out of a Tamm–Dancoff problem of the usual form")
+    if not size:
+        return Values(np.zeros((len(z), count, count), complex), np.zeros(len(z)), np.zeros(len(z)), 0)
+    balance, energy = balance_of(problem, SPREAD, tamm_dancoff), float(z.real.max())
+
+    def solve(pencil: Pencil) -> Values:
+        return respond(pencil, _sources(pencil, dipoles / size, antiresonant), z, tol, run)
+
+    found = above_negative_roots(
+        lambda origin: pencil_of(problem, tol, tamm_dancoff, origin=origin, energy=energy, balance=balance),
+        solve,
+        Origin(),
+    )
+    return Values(*(size * (size * part) for part in found[:3]), found.iterations)
 
 
-def _rough_system(pencil: Pencil, z: Array, directions: int) -> System | None:
-    """None for many frequencies among the eigenvalues, whose solutions would need as many exact products."""
-    if not pencil.omega.storage.is_dense:
-        return None
-    lowest = float(pencil.diagonal.lowest(1)[0][0])
-    if (np.abs(z.real) > np.maximum(np.abs(z.imag), lowest / 2)).sum() > _MOST_RESONANT:
-        return None
-    omega = pencil.omega.within(OF_DIAGONAL * lowest, 2 * directions)
-    return _system(pencil, omega) if omega.rounding else None
-
-
-def _system(pencil: Pencil, omega: Operator) -> System:
-    space = pencil.space
-    a = np.maximum((omega.diagonal or estimate_diagonal(omega, pencil.scale)).a, _LEAST_DIAGONAL * pencil.scale.norm)
-
-    def alone(X: Array) -> Array:
-        return omega.apply(space.from_halves(X, np.zeros_like(X))).halves()[0]
-
-    def whole(Z: Array) -> Array:
-        X, Y = np.hsplit(Z, 2)
-        if pencil.paired:
-            return np.hstack(given_halves(*apply_to_halves(omega, *paired_halves(X, Y))))
-        return np.hstack(apply_to_halves(omega, X, Y))
-
-    if not (omega.coupled or pencil.paired):
-        return System(pencil.comm, alone, np.ones(len(a)), a, space.split, pencil.scale, omega.rounding)
-    diagonal = np.concatenate([a[0::2], a[1::2]] if pencil.paired else [a, a])
-    signs = np.repeat([1.0, -1.0], len(diagonal) // 2)
-    return System(pencil.comm, whole, signs, diagonal, space.split, pencil.scale, omega.rounding)
+def _sources(pencil: Pencil, dipoles: Array, antiresonant: bool) -> Sources:
+    """The vectors [d; d̄]. Without B each half is a source of its own term."""
+    space, unit = pencil.space, np.eye(len(dipoles))
+    X, Y, mixings = dipoles, dipoles.conj(), unit[None]
+    if space.hermitian and pencil.paired:
+        X = np.vstack([side_by_side(dipoles, 0 * dipoles), side_by_side(0 * dipoles, dipoles)])
+        Y, mixings = 0 * X, np.stack([np.vstack([unit, 0 * unit]), np.vstack([0 * unit, unit])])
+    elif space.hermitian:
+        mixings = np.stack([unit] * (1 + antiresonant))
+    elif pencil.paired:
+        X, Y = paired_halves(X, Y)
+    if space.split and pencil.comm.any(np.imag(X).any()):
+        X, Y, mixings = np.vstack([X.real, X.imag]), np.vstack([Y.real, Y.imag]), np.hstack([mixings, 1j * mixings])
+    block = space.from_halves(X.real, Y.real) if space.split else space.from_halves(X, Y)
+    return Sources(pencil.to_user(block), mixings)  # a source scales inversely to a solution

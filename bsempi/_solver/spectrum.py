@@ -11,14 +11,16 @@ from .._arguments import choice, integer, positive
 from .._errors import InputError, NotConvergedError
 from .._kernels.lines import SHAPES, absorption
 from .._kernels.stacks import Array
-from .._methods.spectrum.algorithm import Lines, converge, past_zero_modes
+from .._methods.spectrum.algorithm import Lines, converge, past_masks, past_zero_modes
 from .._methods.spectrum.estimate import DEFAULT_TOLERANCE, MOST_STEPS, Curve
 from .._methods.spectrum.recurrence import Recurrence
+from .._operators.balancing import SPREAD
+from .._operators.masks import WithoutMasks
 from .._parallel.agreement import require_same
 from .._parallel.profile import Profile
 from .._pencil.pencil import Pencil
 from .._problem import validation
-from .._problem.pencils import pencil_of
+from .._problem.pencils import balance_of, pencil_of
 from .._problem.problem import Problem
 
 
@@ -80,7 +82,7 @@ def spectrum(
     problem : Problem
         The Bethe–Salpeter problem.
     dipoles : array, PETSc Mat or Vec
-        The dipole matrix elements, with n rows and 1 to 3 columns. An array may be whole, or hold this rank's rows.
+        The matrix elements, with n rows and a column for each operator. An array may be whole, or hold this rank's rows.
     energies : array
         The energies at which the curve is wanted, in the units of the matrix.
     broadening : float, optional
@@ -141,10 +143,12 @@ def spectrum(
     with comm.working():
         columns = validation.dipole_columns(dipoles, problem._space.sites)
         pencil, curve = prepared(problem, curve, bool(tamm_dancoff))
-        lines = converge(pencil, Recurrence(pencil, columns), curve, lambda error: None)
-    width = curve.width_for(lines.energies)
-    parts = factor * absorption(grid.ravel(), lines.energies, lines.weights, width, curve.shape)
-    parts = parts.reshape(*grid.shape, len(columns))
+        size = comm.max(np.abs(columns).max(initial=0.0)) or 1.0
+        lines = converge(pencil, Recurrence(pencil, columns / size), curve, lambda error: None)
+        width = curve.width_for(lines.energies)
+        tails = _tails_of_masks(pencil, columns / size, width) if curve.shape == "lorentzian" else 0.0
+    parts = absorption(grid.ravel(), lines.energies, lines.weights, width, curve.shape) + tails
+    parts = (factor * size * (size * parts)).reshape(*grid.shape, len(columns))
     found = Spectrum(
         grid, parts.sum(axis=-1), parts, width, lines.error, not lines.ending, lines.steps, message(lines, curve)
     )
@@ -159,7 +163,20 @@ def prepared(
     """The pencil that the recurrence runs on, and the curve with the energy below which lines are left out."""
     unused = {"tamm_dancoff": not tamm_dancoff, "above": may_advise_above and not curve.above}
     advice = frozenset(name for name, free in unused.items() if free)
-    return past_zero_modes(pencil_of(problem, curve.tol, tamm_dancoff, definite=not curve.above, advice=advice), curve)
+    energy = max(curve.above, 0.0 if curve.energies is None else float(curve.energies.max()))
+    balance, definite = balance_of(problem, SPREAD, tamm_dancoff), not curve.above
+    pencil = pencil_of(
+        problem, curve.tol, tamm_dancoff, energy=energy, balance=balance, definite=definite, advice=advice
+    )
+    return past_masks(*past_zero_modes(pencil, curve))
+
+
+def _tails_of_masks(pencil: Pencil, dipoles: Array, width: float) -> Array | float:
+    """The Lorentzians of the masked transitions, which are flat so far from their centres."""
+    if not isinstance(pencil.omega, WithoutMasks):
+        return 0.0
+    inverses = pencil.omega.inverses[:: 1 + pencil.paired]
+    return width / np.pi * pencil.comm.sum(np.square(np.abs(dipoles)) @ inverses)[0]
 
 
 def message(lines: Lines, curve: Curve) -> str:

@@ -90,6 +90,7 @@ def test_a_seeded_sample_with_each_kernel(seed):
 
 def test_every_two_options_meet():
     drawn = [set(random_problems.draw(seed).options) for seed in range(2000)]
-    assert all(any({*pair} <= options for options in drawn) for pair in combinations(random_problems.OPTIONS, 2))
+    names = [*random_problems.OPTIONS, *random_problems.SCALES, "kernel"]
+    assert all(any({*pair} <= options for options in drawn) for pair in combinations(names, 2))
     chosen = {"problem", "nev", "tol", "method", "max_iterations", "raise_unconverged", "options_prefix"}
     assert set(inspect.signature(bsempi.solve).parameters) - chosen <= set(random_problems.OPTIONS)

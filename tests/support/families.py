@@ -84,7 +84,10 @@ class System:
         return lines @ (strengths * (values > above)) / width
 
     def tamm_dancoff(self):
-        return System(self.A, 0 * self.B, self.D, np.linalg.eigvalsh(self.A))
+        """The origin is taken out for LAPACK, which would round the gaps as coarsely as it."""
+        origin = self.diagonal.min()
+        values = np.linalg.eigvalsh(self.A - origin * np.eye(self.n)) + origin
+        return System(self.A, 0 * self.B, self.D, values, int((np.abs(values) < 1e-7).sum()) * bool(self.zero_modes))
 
     def lowered(self, shift):
         unit = shift * np.eye(self.n)
@@ -114,17 +117,21 @@ class Collective:
     real, D, zero_modes, condition = True, None, 0, 2.0
 
     @classmethod
-    def draw(cls, rng, n, coupling, gap):
-        energies = 2.6 + 0.1 * rng.uniform(-1, 1, n - 40)
+    def draw(cls, rng, n, coupling, gap, shift=0.0, mask=None):
+        """The highest trap is masked by a diagonal entry of that size."""
+        energies = shift + 2.6 + 0.1 * rng.uniform(-1, 1, n - 40)
 
         def secular(x):
             forward, backward = (0.6 * np.mean(1 / (energies + sign * x)) for sign in (-1, 1))
             return (1 - forward) * (1 - backward) - coupling**2 * forward * backward
 
-        root = brentq(secular, 0.5, 2.49, xtol=1e-15)
-        traps = (1 + gap) * root + 0.01 * (np.arange(40) - rng.choice([0, 0, 3]))
+        root = brentq(secular, shift + 0.5, shift + 2.49, xtol=1e-15)
+        traps = root + gap * (root - shift) + 0.01 * (np.arange(40) - rng.choice([0, 0, 3]))
+        traps[-1] = mask or traps[-1]
         u, order = np.append(np.full(n - 40, np.sqrt(0.6 / (n - 40))), np.zeros(40)), rng.permutation(n)
-        return cls(np.append(energies, traps)[order], u[order], coupling, np.sort(np.append(traps, root)))
+        return cls(
+            np.append(energies, traps)[order], u[order], coupling, np.sort(np.append(traps[: 40 - bool(mask)], root))
+        )
 
     @property
     def n(self):
@@ -240,8 +247,10 @@ def _clustered(case, rng):
 
 
 def _collective(case, rng):
-    system = Collective.draw(rng, case.n, 0.5 * case.coupling * rng.integers(2), rng.choice([0.003, 0.01, 0.03]))
-    return system if case.n > 600 else with_phases(system.stored(), rng, case.real)
+    coupling, gap = 0.5 * case.coupling * rng.integers(2), rng.choice([0.003, 0.01, 0.03])
+    if case.n > 600:
+        return Collective.draw(rng, case.n, coupling, gap, abs(case.options.get("shift", 0)), case.options.get("masks"))
+    return with_phases(Collective.draw(rng, case.n, coupling, gap).stored(), rng, case.real)
 
 
 FAMILIES = {

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 import bsempi
 
-from . import hosts, kernels, matrices
-from .families import Collective, System
+from . import hosts, judge_response, kernels, matrices, scales
+from .families import Collective
 
 WORLD = hosts.WORLD
 
@@ -78,13 +78,13 @@ class Trial:
 
     def __init__(self, case):
         self.case, self.ways, self.rng = case, case.options, np.random.default_rng([case.seed, 3])
-        given = case.system()
-        given = given.general(self.rng) if "general" in self.ways else given
-        if self.ways.get("tamm_dancoff") == "negative roots" and case.method != "spectrum" and given.n > 3:
-            given = given.lowered(given.tamm_dancoff().values[2] + 1e-3 * given.norm)
-        self.given, self.system = given, given.tamm_dancoff() if "tamm_dancoff" in self.ways else given
+        self.given = given = self._awkward(case.system())
+        self.system = given.tamm_dancoff() if "tamm_dancoff" in self.ways else given
         self.values = self.system.values
         self.singular = bool((np.abs(self.values) < 1e-7).any())
+        self.spread = 2 * scales.spread_of(self.values)
+        self.norm = float(np.abs(self.values).max()) if "masks" in self.ways else self.system.norm
+        """Without the masks."""
         self.tol = case.tol or 1e-14
         if case.storage == "williamson":
             self.problem = matrices.real_form(given.A, given.B)
@@ -94,6 +94,23 @@ class Trial:
             storage = _FROM_PYTHON[case.storage] if "python host" in self.ways and given.D is None else case.storage
             self.problem = hosts.problem(given.A, None, storage) if without_b else problem_of(given, storage)
             self.run = partial(bsempi.solve, self.problem)
+
+    def _awkward(self, given):
+        ways, rng = self.ways, np.random.default_rng([self.case.seed, 6])
+        if isinstance(given, Collective):  # it has its shift and its mask already
+            return given
+        given = scales.with_sectors(given, ways, rng)
+        given = given.general(self.rng) if "general" in ways else given
+        if ways.get("tamm_dancoff") == "negative roots" and given.n > 3:
+            given = given.lowered(given.tamm_dancoff().values[2] + 1e-3 * given.norm)
+        if "shift" in ways:
+            shift = ways["shift"] if "tamm_dancoff" in ways else abs(ways["shift"])
+            given = given.lowered(-shift * scales.spread_of(np.linalg.eigvalsh(given.A)))
+        return scales.masked(given, rng, ways["masks"]) if "masks" in ways else given
+
+    def unit(self, values):
+        """What a gap at these values is small or large beside."""
+        return np.minimum(np.abs(values) + 3 * abs(min(self.values[0], 0)), self.spread)
 
     def solve(self, verify):
         """With `deflate`, each page of a chain is judged."""
@@ -112,7 +129,7 @@ class Trial:
         result = self.run(nev, **options, deflate=pages or None, initial=self._start(count))
         self._check(result, wanted[:count])
         if verify:
-            self._verify(result, plain=not pages and not {"above", "up_to", "tamm_dancoff"} & set(options))
+            self._verify(result)
         counts, pairs = result.counts, len(self.values) - len(wanted) + count
         figures = result.iterations, counts["operator_vectors"], counts["reductions"], pairs
         return Outcome("right", result.message, 1.0, result.method, *figures, "single_precision_flops" in counts)
@@ -128,7 +145,7 @@ class Trial:
         options |= {"tol": case.tol, "method": case.method}
         if "criterion" in ways and case.tol:  # with a tolerance that stays well above rounding
             unit = 1.0 if ways["criterion"] == "absolute" else np.abs(self.values[np.abs(self.values) > 1e-7]).min()
-            options |= {"criterion": ways["criterion"]} if case.tol * unit > 1e-13 * self.system.norm else {}
+            options |= {"criterion": ways["criterion"]} if case.tol * unit > 1e-13 * self.norm else {}
         if "tamm_dancoff" in ways:
             options["tamm_dancoff"] = True
         if "block_size" in ways:
@@ -143,19 +160,19 @@ class Trial:
             options["method"] = "auto"
         passed = {"in the interior": n // 2, "near the top": n - case.nev}.get(ways.get("above"), self.rng.integers(12))
         above = self._next_gap(passed) if "above" in ways else None
-        if above and ways["above"] == "at a level" and (level := self.values[self.values < above][-1]) > 1e-3:
-            exact = np.abs(self.values[self.values > level * (1 - 1e-6)][0] - level) < 1e-12 * level
-            above = level if exact and self.system.condition < 1e3 else above
+        if above and ways["above"] == "at a level" and abs(level := self.values[self.values < above][-1]) > 1e-3:
+            exact = level - self.values[self.values > level - 1e-6 * self.unit(level)][0] < 1e-12 * self.unit(level)
+            above = level if exact and self.system.condition < 1e3 and abs(level) < 200 * self.spread else above
         above = above or (1e-4 if self.singular and self.values[-1] > 1e-4 else None)
         if above is None:
             return options, 0
-        return options | {"above": above}, int((self.values <= above * (1 + 1e-10)).sum())
+        return options | {"above": above}, int((self.values <= above + 1e-10 * self.unit(above)).sum())
 
     def _next_gap(self, count):
-        """A positive energy in the first clear gap that has at least `count` eigenvalues below it."""
+        """An energy in the first clear gap that has at least `count` eigenvalues below it."""
         values = self.values
-        clear = np.diff(values) > 1e-3 * np.abs(values[1:]) + 1e-4
-        gaps = np.flatnonzero(clear & (values[:-1] > -1e-7) & (np.arange(1, len(values)) >= count))
+        clear = np.diff(values) > 1e-3 * self.unit(values[1:]) + 1e-4
+        gaps = np.flatnonzero(clear & (np.arange(1, len(values)) >= count))
         return float(values[gaps[0] : gaps[0] + 2].mean()) if len(gaps) else None
 
     def _preconditioner(self):
@@ -164,9 +181,10 @@ class Trial:
             sparse_enough = 7 * np.count_nonzero(given.omega) < given.omega.size
             return way if sparse_enough and storage in ("sparse", "omega") else None
         if way == "model" and storage != "williamson":
-            return problem_of(given.lowered(-0.02 * np.abs(self.values[: self.case.nev]).max() - 1e-3), "dense")
+            return problem_of(given.lowered(-0.02 * self.unit(self.values[: self.case.nev]).max() - 1e-3), "dense")
         if way == "function" and storage != "williamson" and given.D is None:
-            d = np.abs(given.diagonal[hosts.own(hosts.even(given.n)), None]) + 0.01
+            origin = self.values[0] - self.spread / 4 if "shift" in self.ways else 0.0
+            d = np.abs(given.diagonal[hosts.own(hosts.even(given.n)), None] - origin) + 0.01
             return lambda X, Y, theta: (X / d, Y / d)
         return None if way in ("model", "function") else way
 
@@ -178,7 +196,7 @@ class Trial:
         if isinstance(system, Collective):  # the traps are eigenvectors
             traps = np.argsort(system.d)[:count]
             Z = (np.arange(2 * system.n)[:, None] == traps) + (way == "noise") * noise
-        elif way == "noise" or self.values[0] <= 0 < 1 - system.zero_modes or system.n < count + 2:
+        elif way == "noise" or self.values[0] <= 0 < 1 - system.zero_modes or len(self.values) < count + 2:
             Z = noise
         else:
             Z = system.states[1][:, way == "too high" :][:, :count]
@@ -210,56 +228,47 @@ class Trial:
         loss = np.abs(X.conj().T @ X - Y.conj().T @ Y - np.eye(len(values))).max()
         loss = max(loss, np.abs(X.T @ Y - Y.T @ X).max() * (system.D is None))
         assert loss <= 1e-12 * lengths.max() ** 2, f"the vectors are not orthonormal: {loss:.1e} {said}"
-        # An eigenvalue may be off by its residual, by no more than 2e-5 of itself, and by the rounding of the matrix.
-        slack = np.minimum(2 * allowed * lengths**2, 2e-5 * (abs(expected) + 3 * abs(min(self.values[0], 0))))
-        slack += (1e-12 + 2e-15 * system.condition) * abs(expected) + 1e-13 * norm * (self.values[0] <= 0)
+        # An eigenvalue may be off by its residual, by no more than 2e-5 of the unit, and by the rounding of the matrix.
+        slack = np.minimum(2 * allowed * lengths**2, 2e-5 * self.unit(expected)) + self._rounding(expected)
         off = np.abs(values - expected) > slack
         assert not off.any(), f"found {values[off][:3]} for {expected[off][:3]} {said}"
 
-    def _verify(self, result, plain):
-        """It must pass the result, and fail it without its lowest pair where that lies clearly below the highest."""
+    def _rounding(self, values):
+        return (1e-12 + 2e-15 * self.system.condition) * abs(values) + 1e-13 * self.norm * (self.values[0] <= 0)
+
+    def _verify(self, result):
+        """It must pass the result, and must not call states complete of which one was taken out."""
         found = bsempi.verify(self.problem, result)
         assert found, f"verify fails a right result: {found.message} [{result.method}]"
-        values = result.eigenvalues
-        if (
-            plain
-            and self.case.storage != "williamson"
-            and values[-1] > 1.002 * values[0] + 20 * found.error_bounds.max()
+        system, count = self.system, min(self.case.nev + 1, len(self.values))
+        if isinstance(system, Collective) or self.values[0] < 1e-7 or count < 2:
+            return
+        values, Z = system.states
+        kept = np.delete(np.arange(count), skipped := self.rng.integers(count - 1))
+        if values[count - 1] - values[skipped] < 4e-4 * self.unit(values[count - 1]) + 100 * self._rounding(
+            values[count - 1]
         ):
-            rest = (part[..., 1:] for part in (values, *result.gather()))
-            found = bsempi.verify(self.problem, tuple(rest), tol=max(self.tol, 1e-13))
-            assert not found.complete, f"verify passes a result without its lowest root: {found.message}"
+            return  # only a copy of the top level is lacking
+        storage = "dense" if self.case.storage == "williamson" else self.case.storage
+        found = bsempi.verify(problem_of(system, storage), self._blurred(Z[:, kept]), tol=max(self.tol, 1e-13))
+        assert not found.complete, f"verify passes states without number {skipped} of {count}: {found.message}"
+
+    def _blurred(self, Z):
+        """Ritz pairs with residuals of about a third of the tolerance, as another solver might give them."""
+        system, signs = self.system, np.repeat([1.0, -1.0], self.system.n)[:, None]
+        noise = matrices.gaussian(self.rng, Z.shape, system.real) * (np.abs(Z).max(axis=1, keepdims=True) > 1e-6)
+        noise[system.n :] *= system.B.any()
+        size = np.linalg.norm(system.omega @ noise - signs * noise * self.values[0], axis=0).max()
+        Z = Z + min(self.tol * self.norm / 3 / (size or 1.0), 0.01 / np.sqrt(system.n)) * noise
+        values, mixing = linalg.eigh(Z.conj().T @ system.omega @ Z, Z.conj().T @ (signs * Z))
+        return values, *np.vsplit(Z @ mixing, 2)
 
     def spectrum(self):
-        rng, system = self.rng, self.system
-        system = System(system.A, system.B, system.D, zero_modes=int((abs(self.values) < 1e-7).sum()))
-        values = system.states[0]
-        dipoles = matrices.gaussian(rng, (system.n, rng.integers(1, 4)), rng.random() < 0.5)
-        dipoles = np.abs(dipoles) if rng.random() < 0.3 else dipoles  # which gives a collective state most weight
-        width, shape = values[-1] * 10 ** rng.uniform(-2.5, -1), str(rng.choice(["lorentzian", "gaussian"]))
-        ends = np.sort(rng.uniform(0, 1.3, 2)) if rng.random() < 0.7 else (0, 1.1)
-        energies, tol = values[-1] * np.linspace(*ends, rng.choice([7, 60, 400])), max(self.tol, 1e-6)
-        tol = 1e-3 if self.singular else tol  # rounding limits the accuracy of a spectrum with zero modes
-        options = {"broadening": width, "shape": shape, "tol": tol, "tamm_dancoff": "tamm_dancoff" in self.ways}
-        found = bsempi.spectrum(
-            self.problem, dipoles, energies, **options, **({"above": 1e-3} if self.singular else {})
-        )
+        """A negative root has no oscillator strength, and a zero mode has no static polarizability."""
+        dipoles, window = judge_response.dipoles_for(self), judge_response.window(self)
+        found = judge_response.spectrum(self, dipoles, *window) if self.values[0] > -1e-7 else None
         rough = "single_precision_flops" in self.problem._operator.comm.profile.counts
-        exact = system.absorption(dipoles, energies, width, shape)
-        empty = 1e-9 * system.strengths(dipoles).sum() / width
-        error = np.abs(found.intensity - exact).max() / max(exact.max(), empty)
-        assert error <= found.error + 1e-9, f"the spectrum is off by {error:.1e}, but {found.message}"
         if not self.singular:
-            self._polarizability(dipoles, np.append(energies[:: len(energies) // 3] + 1j * width, [0, 1j * values[0]]))
-        return Outcome("right", found.message, 1.0, "spectrum", found.iterations, found.iterations, 0, 1, rough)
-
-    def _polarizability(self, dipoles, frequencies):
-        """Against LAPACK's solution of the linear equations."""
-        omega, sources = self.system.omega, np.vstack([dipoles, dipoles.conj()])
-        signs = np.diag(np.repeat([1.0, -1.0], self.system.n))
-        options = {"tol": self.case.tol and max(self.tol, 1e-6), "tamm_dancoff": "tamm_dancoff" in self.ways}
-        found = bsempi.polarizability(self.problem, dipoles, frequencies, **options)
-        for z, tensor, estimate in zip(frequencies, found, found.error, strict=True):
-            exact = 2 * sources.conj().T @ np.linalg.solve(omega - z * signs, sources)
-            error = np.abs(tensor - exact).max()
-            assert error <= estimate + 1e-11 * np.abs(exact).max(), f"α({z}) is off by {error:.1e}, not {estimate:.1e}"
+            judge_response.polarizability(self, dipoles, *window)
+        steps = found.iterations if found else 0
+        return Outcome("right", found.message if found else "", 1.0, "spectrum", steps, steps, 0, 1, rough)

@@ -31,8 +31,19 @@ OPTIONS = {
     "slepc_variant": (0.08, ("gruning", "projected")),
 }
 """For each option, how often it is set, and the ways to set it."""
+SCALES = {
+    "shift": (0.35, (-1e4, -100, -3, 3, 100, 1e3, 1e4)),
+    "masks": (0.25, (1e6, 1e8, 1e10, 1e12, 1e14)),
+    "soft mode": (0.15, (1e-3, 1e-5, 1e-7)),
+    "dark state": (0.25, (1e-3, 1e-2, 0.1)),
+    "exact copies": (0.15, (True,)),
+    "weak lines": (0.6, (0.0, 1e-4, 1e-2)),
+    "dipole scale": (0.3, (1e-30, 1e30)),
+}
+"""The same for what `scales.py` does to the problem. A shift is in spreads, and is negative only for Tamm–Dancoff."""
 _SPECTRUM_SHARE, _LARGE_SHARE, _HUGE_SHARE = 0.1, 0.05, 0.05
 _ITERATING_SHARE, _NO_B_SHARE, _PYTHON_HOST_SHARE, _ROUGH_SHARE = 0.6, 0.6, 0.3, 0.7
+_SHIFT_WITHOUT_B_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,17 @@ class Case:
 
 
 def draw(seed):
+    case, rng = draw_ordinary(seed), np.random.default_rng([seed, 5])
+    ways = {name: ways[rng.integers(len(ways))] for name, (share, ways) in SCALES.items() if rng.random() < share}
+    if case.method == "spectrum" and rng.random() < OPTIONS["above"][0]:
+        ways["above"] = "below the lowest line"
+    if "shift" in ways and case.storage != "williamson" and case.n <= 600 and rng.random() < _SHIFT_WITHOUT_B_SHARE:
+        ways["tamm_dancoff"] = "stable"
+    return replace(case, options=ways | case.options)
+
+
+def draw_ordinary(seed):
+    """With the origin, the norm and the gaps all of about one size."""
     rng = np.random.default_rng([seed, 1])
 
     def one_of(choices):

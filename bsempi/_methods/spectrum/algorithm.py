@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.stacks import Array
+from ..._operators.masks import WithoutMasks
 from ..._operators.operator import Operator
 from ..._parallel.communicator import Communicator
 from ..._pencil.definiteness import least_curvature
@@ -17,7 +18,7 @@ from ..precision import FINER
 from .estimate import DEFAULT_BROADENING, LOOK_BACK, Curve, estimate
 from .recurrence import Recurrence, TooRoughError
 
-_ZERO_MODES = "the rounding that its zero modes cause"
+_ROUNDING = {True: "the rounding that its zero modes cause", False: "the rounding of its largest entries"}
 _LEAST_STEPS_BETWEEN_CHECKS = 16
 _STEPS_TO_THE_FIRST_LINE = 2
 _BLUR_SHARE = 0.6  # of the tolerance, which rough products may take
@@ -56,8 +57,18 @@ def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
     least = max(_LEAST_STIFFENING * least_curvature(pencil), pencil.scale.noise * pencil.scale.norm / curve.tol)
     stiffening = max(stiffening, least * partner)
     rounding = _ROUNDING_SHARE * pencil.scale.noise * pencil.scale.norm * partner / stiffening
-    curve = replace(curve, above=max(curve.above, float(np.sqrt(stiffening))), stiffening=stiffening, rounding=rounding)
+    cut = max(curve.above, float(np.sqrt(stiffening)))
+    curve = replace(curve, above=cut, asked=curve.above, stiffening=stiffening, rounding=rounding)
     return pencil.with_operator(pencil.omega.plus(stiffening / partner)), curve
+
+
+def past_masks(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
+    """A recurrence would keep finding the masks, and would round the other lines as coarsely as those."""
+    if not pencil.masked:
+        return pencil, curve
+    omega = WithoutMasks(pencil.omega, pencil.scale.norm)
+    moved = omega.weakest**2 * pencil.scale.norm / (curve.width or DEFAULT_BROADENING * pencil.scale.norm)
+    return pencil.applying(omega), replace(curve, rounding=curve.rounding + moved)
 
 
 def converge(
@@ -101,7 +112,8 @@ def lines_of(comm: Communicator, coefficients: Array, curve: Curve, product_erro
     with comm.profile.phase("rayleigh_ritz"):
         energies, weights, error, floor, blur = comm.agreed(estimate, coefficients, curve, product_error)
     hopeless = floor > curve.tol and error < 2 * floor
-    ending = None if error <= curve.tol else _ZERO_MODES if hopeless else f"the limit of {curve.most_steps} steps"
+    cause = _ROUNDING[curve.above > 0] if hopeless else f"the limit of {curve.most_steps} steps"
+    ending = None if error <= curve.tol else cause
     return Lines(energies, weights, error, len(coefficients), ending, ending is None or hopeless, blur)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.lines import absorption, range_around
-from ..._kernels.stacks import Array
+from ..._kernels.stacks import EPS, Array
 from .quadrature import beta_and_alpha, largest_weight_at, quadrature
 
 DEFAULT_TOLERANCE, MOST_STEPS = 1e-3, 10_000
@@ -33,6 +33,8 @@ class Curve:
     most_steps: int = MOST_STEPS
     above: float = 0.0
     """Lines at or below this energy are left out."""
+    asked: float = np.inf
+    """The energy that the user gave for that, if rounding has made it necessary to raise it."""
     stiffening: float = 0.0
     """The most that was added to any λ² to make Ω definite."""
     rounding: float = 0.0
@@ -49,7 +51,7 @@ class Estimate(NamedTuple):
     weights: Array
     error: float
     floor: float = 0.0
-    """The part of the error that no steps remove, and that zero modes cause."""
+    """The part of the error that no steps remove, and that rounding causes."""
     blur: float = 0.0
     """The part that rough products have caused."""
 
@@ -63,6 +65,8 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
     beta = beta_and_alpha(coefficients)[0]
     lines, weights = quadrature(coefficients, curve.above)
     exact = not beta[-1].any()
+    if lost := _lost(coefficients, curve):
+        return Estimate(lines, weights, lost, lost)
     if not len(lines):
         return Estimate(lines, weights, 0.0 if exact else _with_no_lines(coefficients, curve))
     seen = lines >= _lowest_seen(lines, weights, curve) if product_error else np.ones(len(lines), bool)
@@ -71,6 +75,8 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
         np.linspace(*range_around(lines[seen], width), curve.points) if curve.energies is None else curve.energies
     )
     floor = curve.rounding + curve.stiffening / (max(lines.min(), energies.min()) * width)
+    # The nodes are rounded as the highest is, or as its square where T has no diagonal.
+    floor += EPS * lines.max() / width * (1 if coefficients.ndim == 3 else lines.max() / max(energies.max(), width))
     if exact and not product_error:
         return Estimate(lines, weights, floor, floor)
     probes, asked = _probes(energies.ravel(), width)
@@ -94,6 +100,16 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
         if error > curve.tol:
             return found._replace(error=error)
     return found._replace(error=error + over_peak(_unresolved(coefficients, curve, lines, weights, probes, width)))
+
+
+def _lost(coefficients: Array, curve: Curve) -> float:
+    """The share of the weight that a raised cut has taken, if it matters, at energies that the curve tells from zero."""
+    if not (least := max(curve.asked, curve.width or 0.0)) < curve.above or curve.width is None:
+        return 0.0
+    lines, weights = quadrature(coefficients, least)
+    reach = np.inf if curve.energies is None else max(float(curve.energies.max()), curve.above)
+    share = weights[lines <= curve.above].sum() / max(weights[lines <= reach].sum(), np.finfo(float).tiny)
+    return float(share) if share > curve.tol else 0.0
 
 
 def _lowest_seen(lines: Array, weights: Array, curve: Curve) -> float:

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._blocks.block import Block
 from ..._kernels.stacks import Array
+from ..._operators.masks import WithoutMasks
 from ..._operators.operator import Operator
 from ..._operators.pairing import charges, side_by_side
 from ..._pencil.definiteness import least_curvature, refuse_if_soft, refuse_unfactored
@@ -46,6 +47,9 @@ class Recurrence:
     def restart(self) -> None:
         start = np.stack([self._dipoles.real, self._dipoles.imag], axis=1 if self._pencil.space.split else 2)
         self._vectors(self._last)[:] = start.reshape(self._vectors(self._last).shape)
+        self._last.assign(self._pencil.to_user(self._last))  # a source scales inversely to a state
+        if isinstance(self._pencil.omega, WithoutMasks):
+            self._pencil.omega.reduce(self._last)
         self._vectors(self._next)[:] = self._turned(self._last)
         self._last.local[:] = 0
         self._coefficients: list[Array] = []

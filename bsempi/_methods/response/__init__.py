@@ -1,0 +1,1 @@
+"""The response at complex frequencies, without eigenvectors."""

@@ -1,0 +1,253 @@
+"""sᴴ(Ω − zC_n)⁻¹s for some sources s and many complex z, from one subspace that grows where it is needed.
+
+It is Davidson's method for linear equations, on a few frequencies at a time. Where a rough product is cheaper, that
+finds the solutions first. Their span then gets exact products, from which all values and errors come.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._blocks.block import Block
+from ..._blocks.orthogonalization import project
+from ..._errors import NotDefiniteError
+from ..._kernels import stacks
+from ..._kernels.ritz import softest_direction
+from ..._kernels.stacks import Array, Stack, columns_of, tr
+from ..._operators.operator import Operator
+from ..._pencil.definiteness import least_curvature, refuse_unfactored
+from ..._pencil.pencil import Pencil
+from ..._preconditioners.automatic import AutomaticResponse
+from ..precision import OF_DIAGONAL
+from ..run import Iteration, Run
+from ..subspace import Subspace
+from .directions import new_directions
+from .errors import Inverses
+from .modes import Modes
+
+_LEAST_CAPACITY, _MOST_CAPACITY, _CAPACITY_PER_SOLUTION = 120, 1000, 12  # columns of a sector of the subspace
+_ROOM = 4  # times the solutions under way: they and the ones before, their corrections, and as much again
+_BATCH = 4, 64  # frequencies that are worked on together, at least and at most, where there is room
+_MOST_RESONANT = 8  # frequencies among the eigenvalues, up to which rough products save time
+_ROUGH_SHARE, _ROUGH_FLOOR = 0.25, 0.5  # of the tolerance, and of the rounding as a residual: where rough products end
+_SPANNED = 1e-14  # the squared share of a rough solution that the span of all may lose
+_ROUNDINGS = 4  # times the error of a product, and times what shows of the error of the small problem
+
+
+class Sources(NamedTuple):
+    """The operators of a response, as combinations of the pairs of a block.
+
+    A tensor is the sum of one term for each mixing. The second, if there is one, is taken at −z̄ and conjugated.
+    """
+
+    block: Block
+    mixings: Array
+    """For each term, a matrix with a row for each pair and a column for each operator."""
+
+
+class Values(NamedTuple):
+    tensors: Array
+    errors: Array
+    """For each frequency, an estimate of the largest error of an entry."""
+    floors: Array
+    """The part of that which is rounding."""
+    iterations: int
+
+
+def respond(pencil: Pencil, sources: Sources, frequencies: Array, tol: float, run: Run) -> Values:
+    """`tol` is relative to the largest entry at each frequency.
+
+    The probe also finds instabilities and zero modes that the sources do not reach. Those are no error.
+    """
+    with pencil.direct.stage():
+        try:
+            return _Response(pencil, sources, frequencies, run, probing=True).converge(tol)
+        except NotDefiniteError:
+            if pencil.shiftable:
+                raise
+        return _Response(pencil, sources, frequencies, run, probing=False).converge(tol)
+
+
+class _Response:
+    """An *equation* is one source, or the probe, at one *shift*, which is one term's argument for one frequency."""
+
+    def __init__(self, pencil: Pencil, sources: Sources, frequencies: Array, run: Run, *, probing: bool) -> None:
+        space, terms, operators = pencil.space, len(sources.mixings), sources.mixings.shape[2]
+        self._pencil, self._run, self._mixings, self._probing = pencil, run, sources.mixings, probing
+        self._count, self._S = len(sources.block), space.join(sources.block, space.random(1, 73, gaussian=True))
+        self._shifts = (np.stack([frequencies, -frequencies.conj()][:terms], axis=1) + pencil.shift).ravel()
+        self._inverses = Inverses(pencil, self._shifts)
+        self._per_frequency = 2 * terms * len(self._S)
+        self._subspace = Subspace(pencil, self._capacity(len(frequencies)))
+        self._preconditioner = AutomaticResponse(pencil, len(self._S))
+        self._tensors = np.zeros((len(frequencies), operators, operators), complex)
+        self._errors, self._floors = np.full(len(frequencies), np.inf), np.zeros(len(frequencies))
+        self._before = space.form.zeros(0, 0)
+        """The coefficients of the last iteration's solutions, which a restart keeps."""
+
+    def _capacity(self, frequencies: int) -> int:
+        space, least = self._pencil.space, min(_ROOM * self._per_frequency, self._pencil.space.n)
+        pair_bytes = 2 * space.pair_bytes * int(space.sites.counts.max())
+        space.comm.require_memory(2 * least * pair_bytes, f"the response to {self._count} operators at n = {space.n}")
+        wanted = np.clip(_CAPACITY_PER_SOLUTION * self._per_frequency * frequencies, _LEAST_CAPACITY, _MOST_CAPACITY)
+        return int(max(least, min(wanted // space.width, space.n, self._pencil.direct.spare_memory // pair_bytes)))
+
+    def converge(self, tol: float) -> Values:
+        if (rough := self._rough_product()).rounding and self._run.iterations_left > 1:
+            with suppress(NotDefiniteError):  # which only exact products may say
+                self._iterate(rough, _ROUGH_SHARE * tol)
+            self._make_exact()
+        self._iterate(self._pencil.omega, tol)
+        return Values(self._tensors, self._errors, self._floors, len(self._run.history))
+
+    def _rough_product(self) -> Operator:
+        """The exact one for many frequencies among the eigenvalues, whose solutions need as many exact products."""
+        pencil, z = self._pencil, self._shifts
+        if not pencil.omega.storage.is_dense:
+            return pencil.omega
+        lowest = float(pencil.diagonal.lowest(1)[0][0])
+        unit, near = float(pencil.scale.unit(lowest)), z.real if pencil.space.hermitian else np.abs(z.real)
+        if ((near > lowest - unit / 2) & (np.abs(z.imag) < unit)).sum() > _MOST_RESONANT:
+            return pencil.omega
+        return pencil.omega.within(OF_DIAGONAL * unit, 2 * len(self._S))
+
+    def _iterate(self, omega: Operator, tol: float) -> None:
+        subspace, run, pending = self._subspace, self._run, np.arange(len(self._tensors))
+        batch, ended = pending[:0], False
+        if not subspace.size:
+            shifts = self._shifts[self._shifts_of(self._filled(batch, pending))]
+            S = self._S[: self._count].chosen(np.tile(np.arange(self._count), len(shifts)))
+            self._extend(S.space.join(S, S.space.zeros(len(S))), shifts.repeat(self._count), self._before, omega)
+        while len(pending):
+            batch = self._filled(batch, pending)
+            ended = ended or run.stopped_by is not None or len(run.history) >= run.limit - bool(omega.rounding)
+            unfinished, R, shifts, solutions = self._examine(batch, tol, omega.rounding)
+            unfinished &= not ended
+            pending, batch = np.setdiff1d(pending, batch[~unfinished]), batch[unfinished]
+            if len(batch):
+                ended = not self._extend(R, shifts, solutions, omega)
+
+    def _filled(self, batch: Array, pending: Array) -> Array:
+        """The batch with further frequencies from all over the rest. It grows with the cost of the small problem."""
+        subspace, others = self._subspace, np.setdiff1d(pending, batch)
+        room = len(subspace.V) // (_ROOM * self._per_frequency) if len(subspace.V) < subspace.space.n else np.inf
+        size = max(1, min(room, np.clip(subspace.size // self._per_frequency, *_BATCH)))
+        more = int(np.clip(size - len(batch), 0, len(others)))
+        return np.append(batch, others[np.linspace(0, len(others) - 1, more).astype(int)])
+
+    def _shifts_of(self, batch: Array) -> Array:
+        return (len(self._mixings) * batch[:, None] + np.arange(len(self._mixings))).ravel()
+
+    def _examine(self, batch: Array, tol: float, rounding: float) -> tuple[Array, Block, Array, Stack]:
+        """Notes the values of these frequencies, and returns which are unfinished.
+
+        It also returns the residuals and the shifts of the equations that need a correction, and the coefficients of
+        the solutions that are still in use.
+        """
+        count, scale, which = self._count, self._pencil.scale, self._shifts_of(batch)
+        z, shape = self._shifts[which], (len(batch), len(self._mixings), -1)
+        seen = self._modes.norm_of_inverse(z)
+        probing = self._inverses.need_probe(which, seen) & self._probing
+        at = np.append(np.arange(len(z)).repeat(count), np.flatnonzero(probing))
+        sources = np.append(np.tile(np.arange(count), len(z)), np.full(probing.sum(), count))
+        solutions = self._modes.solutions(self._overlaps, sources, z[at])
+        R, squares, lengths, defects = self._residuals(solutions, sources, z[at], rough=rounding > 0)
+        ours, open_probes = slice(count * len(z)), probing.copy()
+        open_probes[probing] = self._inverses.probed(which[probing], seen[probing], squares[ours.stop :], rounding)
+
+        def worst(values: Array, factors: Array) -> Array:
+            """The sum over the terms of the largest figure of an operator, from those of the sources."""
+            weights = np.square(np.abs(self._mixings)) * np.count_nonzero(self._mixings, axis=1)[:, None]
+            of_operators = np.einsum("fts,tsa->fta", values[ours].reshape(shape), weights)
+            return (of_operators.max(axis=2) * factors.reshape(shape[:2])).sum(axis=1)
+
+        expected = self._inverses.expected(which, seen, open_probes | (probing & (rounding > 0)))
+        floors = worst(lengths, expected * (_ROUGH_FLOOR * rounding) ** 2)
+        if not rounding:
+            floors = _ROUNDINGS * worst(scale.noise * scale.norm * lengths + defects, np.ones(len(z)))
+        self._tensors[batch], self._floors[batch] = self._assembled(z), floors
+        self._errors[batch] = worst(squares, self._inverses.at(which, seen)) + floors
+        goals = np.maximum(tol * np.abs(self._tensors[batch]).max(axis=(1, 2)), 2 * floors)
+        unsolved, unfinished = worst(squares, expected) + floors > goals, self._errors[batch] > goals
+        unfinished = (unsolved | open_probes.reshape(shape).any(axis=(1, 2))) & unfinished
+        unfinished, unsolved, open_probes = self._pencil.comm.broadcast((unfinished, unsolved, open_probes))
+        kept = unfinished[at // shape[1]]
+        active = kept & np.where(sources < count, unsolved[at // shape[1]], open_probes[at])
+        kept_columns = columns_of(np.flatnonzero(np.tile(kept, 2)), self._pencil.space.form)
+        return unfinished, R.keep(np.flatnonzero(np.tile(active, 2))), z[at][active], solutions[:, :, kept_columns]
+
+    def _assembled(self, z: Array) -> Array:
+        raw = self._modes.tensors(self._overlaps, z)[:, :-1, :-1].reshape(-1, len(self._mixings), *[self._count] * 2)
+        terms = tr(self._mixings) @ raw @ self._mixings
+        return terms[:, 0] + terms[:, 1:].conj().sum(axis=1)
+
+    def _residuals(
+        self, solutions: Stack, sources: Array, z: Array, *, rough: bool
+    ) -> tuple[Block, Array, Array, Array]:
+        """Both parts of s − (Ω − zC_n)x. Then ‖r‖², ‖x‖² and |xᵀr|, which is zero but for rounding, of each equation."""
+        subspace, m = self._subspace, len(z)
+        X, R = subspace.span.combine(solutions), subspace.OV[: subspace.size].combine(-solutions)
+        R[:m].local += self._S.local[sources]
+        turned = X.signature()
+        R.local += turned.scaled(np.tile(z.real, 2)).local
+        R[:m].local -= turned[m:].scaled(z.imag).local
+        R[m:].local += turned[:m].scaled(z.imag).local
+        if rough:  # its products are not quite symmetric, which leaves a part along V that no direction removes
+            project(R, subspace.orthonormal)
+        crossed = X[:m].dots(R[m:]) + X[m:].dots(R[:m])
+        squares, lengths, along, crossed = subspace.comm.sum(R.dots(R), X.dots(X), X.dots(R), crossed)
+        return R, squares[:m] + squares[m:], lengths[:m] + lengths[m:], np.hypot(along[:m] - along[m:], crossed)
+
+    def _extend(self, R: Block, shifts: Array, solutions: Stack, omega: Operator) -> bool:
+        """By the corrections for these residuals. Returns whether they added a direction."""
+        subspace = self._subspace
+        if subspace.size + len(R) > len(subspace.V) < subspace.space.n:
+            T = subspace.comm.agreed(_span_of, solutions, subspace.padded(self._before))
+            subspace.restrict(T)
+            solutions = tr(T) @ solutions
+        self._before = solutions
+        with subspace.comm.profile.phase("preconditioner"):
+            self._preconditioner.respond(W := R.copy(), shifts)
+        if not len(new := new_directions(subspace, W)) and not self._pencil.masked:
+            new = new_directions(subspace, R)
+        if len(new):
+            subspace.extend(new, omega)
+            worst, nothing = float(self._errors.max()), np.zeros(0)
+            self._run.report(Iteration(self._run.next_iteration, worst, 0, "Omega", nothing, nothing))
+        self._decompose()
+        return len(new) > 0
+
+    def _decompose(self) -> None:
+        subspace, comm = self._subspace, self._pencil.comm
+        with comm.profile.phase("rayleigh_ritz"):
+            modes = comm.agreed(Modes.of, subspace.G, subspace.K)
+        if modes is None or modes.lengths.max() * least_curvature(self._pencil) > 1:
+            refuse_unfactored(self._pencil, subspace.span.combine(comm.agreed(softest_direction, subspace.G)))
+        self._modes, self._overlaps = modes, comm.sum(subspace.span.gram(self._S))[0]
+
+    def _make_exact(self) -> None:
+        """Restarts on the rough solutions, or on all of V if the rough run has broken down."""
+        subspace, count, z = self._subspace, self._count, self._shifts
+        if np.isfinite(self._errors).all() and self._overlaps.shape[1] == subspace.G.shape[1]:
+            solutions = self._modes.solutions(self._overlaps, np.tile(np.arange(count), len(z)), z.repeat(count))
+            subspace.restrict(subspace.comm.agreed(_span_of, solutions))
+        subspace.refresh()
+        self._run.report(Iteration(self._run.next_iteration, float(self._errors.max()), 0, "Omega", *np.zeros((2, 0))))
+        self._before = subspace.space.form.zeros(0, 0)
+        self._decompose()
+
+
+def _span_of(*solutions: Stack) -> Stack:
+    """Orthonormal coefficients, of as few pairs as will do."""
+    x = np.concatenate(solutions, axis=2)
+    lengths = stacks.squares(x).sum(axis=1, keepdims=True)
+    x = np.divide(x, np.sqrt(lengths), out=np.zeros_like(x), where=lengths > stacks.EPS**2 * lengths.max())
+    left, values = zip(
+        *(np.linalg.svd(stacks.real_if_it_is(sector), full_matrices=False)[:2] for sector in x), strict=True
+    )
+    width = stacks.width(x)
+    count = max(int((np.square(own) > _SPANNED).sum()) for own in values)
+    return np.array(left, x.dtype)[:, :, : -(-count // width) * width]

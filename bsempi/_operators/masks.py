@@ -1,0 +1,38 @@
+"""Ω without the transitions that huge diagonal entries mask, for a recurrence that could not bear those."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._blocks.block import Block
+from .._kernels.stacks import Array
+from .operator import Operator
+
+_NEGLIGIBLE = 1e-13  # the norm over a mask, below which the other states do not feel it
+
+
+class WithoutMasks(Operator):
+    """The Schur complement on the other sites. It is exact for a state of energy λ to second order in λ over a mask."""
+
+    def __init__(self, plain: Operator, norm: float) -> None:
+        """`norm` leaves the masks out, and the space of `plain` knows them."""
+        super().__init__(plain.space, plain.diagonal)
+        damping = plain.space.damping
+        assert damping is not None
+        self._plain, self.costly, self.may_be_copied = plain, plain.costly, plain.may_be_copied
+        self.inverses: Array = np.where(damping < 1, damping / norm, 0.0)
+        """One over each mask, and zero on the other local sites."""
+        self.weakest = norm * self.comm.max(self.inverses.max(initial=0.0))
+        """The norm over the smallest mask."""
+
+    def multiply(self, block: Block, out: Block) -> None:
+        self._plain.multiply(block, out)
+        self.reduce(out, always=False)
+
+    def reduce(self, image: Block, *, always: bool = True) -> None:
+        """Folds what an image or a source has on the masks into the other sites, in place."""
+        inverses = self.inverses.repeat(self.space.width)
+        if always or self.weakest > _NEGLIGIBLE:
+            self._plain.multiply(self.space.block(image.local * inverses), folded := self.space.empty(len(image)))
+            image.local -= folded.local
+        image.local *= inverses == 0
