@@ -32,7 +32,8 @@ def _by_projection(G: Stack, deflated: Stack, count: int, refine: bool) -> tuple
     if deflated.size:
         # What is C_n-orthogonal to the deflated vectors D is orthogonal to JD.
         turned = deflated if stacks.form_of(G) is stacks.HERMITIAN else stacks.skew_left(deflated[::-1])
-        basis = np.linalg.qr(turned, mode="complete")[0][:, :, deflated.shape[2] :]
+        order = np.argsort(-stacks.squares(turned).sum(axis=(0, 2)))  # so that no reflection mixes a mask in
+        basis = np.linalg.qr(turned[:, order], mode="complete")[0][:, np.argsort(order), deflated.shape[2] :]
         G, K = stacks.congruence(G, basis), stacks.skew_congruence(K, basis)
     ritz = rayleigh_ritz(G, K, count, refine=refine)
     columns = softest_direction(G) if ritz is None else ritz.Z

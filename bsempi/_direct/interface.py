@@ -184,7 +184,7 @@ class Direct:
             return self._owned(whole.inverse_on_root(self._space, solver))
 
     def factorize_at(self, shift: complex, norm: float) -> Inverse:
-        """The inverse of Ω − zC_n for a complex z. It takes a block of real parts, followed by their imaginary parts."""
+        """The inverse of Ω − zC_n for a complex z. Its blocks hold real parts, and then their imaginary parts."""
         with self._factoring():
             solver = self.on_root(lambda matrices: whole.complex_solver(self._space, matrices, shift, norm))
             return self._owned(whole.inverse_on_root(self._space, solver))

@@ -20,7 +20,7 @@ from .progress import Progress
 from .signals import Stopper
 
 INPUTS = "polarizability_inputs"
-"""The key, in a summary or a checkpoint, of some numbers that identify the frequencies, the settings and the dipoles."""
+"""The key, in a summary or a checkpoint, of numbers that identify the frequencies, the settings and the dipoles."""
 _SAME = 1e-10  # relative, because another number of ranks rounds them differently
 
 

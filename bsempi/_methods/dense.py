@@ -135,11 +135,7 @@ def whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """Rayleigh–Ritz on all that is not deflated, where that is no more than a small problem. Ω stays where it is."""
     run.stages.append("whole-space")
     space, tolerance = pencil.space, Tolerance(pencil, request)
-    W = (
-        space.random(pencil.remaining, request.seed, 43, gaussian=True)
-        if len(pencil.deflated)
-        else space.unit_pairs(np.arange(space.n))
-    )
+    W = _all_but_deflated(pencil, request.seed) if len(pencil.deflated) else space.unit_pairs(np.arange(space.n))
     for _ in range(2 * bool(len(pencil.deflated))):
         pencil.deflate(W)
         by_svqb(W, [], indefinite=False, leave=_ORTHONORMAL)
@@ -148,6 +144,13 @@ def whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         refuse_unfactored(pencil, softest_in(W, image))
     Z = W.combine(ritz.Z)
     return _reported(run, tolerance, _judged(tolerance, Z, evaluate(pencil, Z), ritz.following))
+
+
+def _all_but_deflated(pencil: Pencil, seed: int) -> Block:
+    """Random vectors, and then one for each mask, so that orthogonalization mixes no mask into the others."""
+    space, masks = pencil.space, min(pencil.masks, pencil.remaining)
+    sites = pencil.diagonal.lowest(space.n)[1][space.n - masks :] if masks else np.zeros(0, int)
+    return space.join(space.random(pencil.remaining - masks, seed, 43), space.unit_pairs(sites))
 
 
 def _begin(pencil: Pencil, run: Run) -> Direct:

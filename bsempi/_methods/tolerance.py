@@ -61,7 +61,7 @@ class Tolerance:
         self.nev, self.tol, self._criterion = request.count, request.tol, request.criterion
         self.margin, self._rough, self._shift = request.margin if iterating else 1.0, request.rough, pencil.shift
         self.scale, self._deflating = pencil.scale, len(pencil.deflated) > 0
-        self._given_norm = pencil.given_norm
+        self._given_norm, self._masked = pencil.given_norm, pencil.masked
         self._own_tol = request.tol if iterating and request.criterion == "normalized" else np.inf
         self._guard = guard_for(pencil.space.n) if iterating and request.guards_by_residual else None
         self.floor = _COARSE_FLOOR * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
@@ -106,6 +106,10 @@ class Tolerance:
             resolved = np.minimum(self._relative(share, residuals), self._own_tol)
             goals = np.minimum(goals, np.maximum(resolved, _ALWAYS_REACHED * noise))
         return np.maximum(np.minimum(np.maximum(_AT_ROUNDING * noise, self.margin * goals), goals), self.floor)
+
+    def on_masks(self, residuals: Residuals) -> float:
+        """The goal for `Pencil.residuals`, from the last iteration's residuals."""
+        return float(self.goals(residuals.first(self.nev)).min()) if self._masked and len(residuals.theta) else 0.0
 
     def would_show_hidden_root(self, residuals: Residuals) -> bool:
         """Whether the highest pairs are resolved well enough to have shown a hidden root."""

@@ -18,7 +18,7 @@ from .probing import Scale
 _SAMPLE = 4096  # diagonal entries that the quantiles are taken from
 _BAND = 0.05, 0.15  # the quantiles between which the width is measured, so that a few deep entries do not count
 _MASKED = 1e4  # times the norm of all else: such an entry takes its transition out of the low states
-_LEAST_KEPT, _LEAST_KEPT_SHARE = 8, 0.1  # entries above the wanted energy that are never masks: the fewer of these
+_LEAST_KEPT, _LEAST_KEPT_SHARE = 8, 0.1  # of the lowest entries, which are never masks: the fewer of these
 _UNMEASURED = 0.01  # of the norm: the size of the other entries, where the operator was not probed
 
 
@@ -62,7 +62,7 @@ def outline_of(omega: Operator, scale: Scale, energy: float) -> Outline | None:
 def scale_of(
     omega: Operator, given: Scale, outline: Outline, shift: float, energy: float
 ) -> tuple[Scale, Array | None]:
-    """The scale of Ω + shift·I without its masks, for states from this energy on.
+    """The scale of Ω + shift·I without its masks, which lie far above `energy` too.
 
     Where there are masks, it also gives about the size of a low state's entries on each local site.
     """
@@ -83,8 +83,7 @@ def _cap(omega: Operator, diagonal: Array, rest: float, energy: float) -> tuple[
     There must be a gap below the masks. So the cap is raised for as long as that lets further entries in.
     """
     comm, count = omega.comm, min(_LEAST_KEPT, math.ceil(_LEAST_KEPT_SHARE * omega.space.n))
-    beyond = diagonal[diagonal > energy]
-    lowest = np.sort(np.concatenate(comm.collect(np.sort(beyond)[:count])))[:count]
+    lowest = np.sort(np.concatenate(comm.collect(np.sort(diagonal)[:count])))[:count]
     least, kept, norm = max(abs(energy), np.abs(lowest).max(initial=0.0)), -1, rest
     while True:
         cap = _MASKED * max(least, norm)

@@ -13,7 +13,7 @@ from .._blocks.orthogonalization import Orthogonal, project
 from .._blocks.space import Space
 from .._direct.interface import Direct
 from .._kernels import stacks
-from .._kernels.stacks import Array, Stack
+from .._kernels.stacks import EPS, Array, Stack
 from .._operators.block_diagonal import BlockDiagonal
 from .._operators.operator import Operator
 from .._operators.probing import Scale, estimate_diagonal
@@ -21,6 +21,7 @@ from .._parallel.communicator import Communicator
 from .._parallel.ordering import Ordering
 
 _DIGEST_DIGITS = 1e5
+_UNFELT = 0.02  # of the goal
 _MANY = 2  # times the new directions
 _HARMLESS = 1e-13  # of a deflated vector in a direction, which enters a Ritz vector in proportion to its residual
 
@@ -102,6 +103,11 @@ class Pencil:
         return self.space.damping is not None
 
     @property
+    def masks(self) -> int:
+        """How many there are. Collective."""
+        return 0 if self.space.damping is None else int(self.comm.sum((self.space.damping < 1).sum())[0])
+
+    @property
     def remaining(self) -> int:
         """How many eigenpairs there are to find."""
         return self.space.n - len(self.deflated)
@@ -134,6 +140,23 @@ class Pencil:
         """A number that tells sets of deflated vectors apart, and that rounding seldom changes."""
         overlaps = self.comm.sum(self.deflated.gram(self.space.random(1, 47)))[0]
         return round(_DIGEST_DIGITS * float(np.log1p(stacks.squares(overlaps).sum())))
+
+    def residuals(self, Z: Block, OZ: Block, theta: Array, R: Block, goal: float = 0.0) -> None:
+        """Writes ΩZ − C_n ZΘ to R, which may be OZ.
+
+        An error on a mask costs almost no energy, so Rayleigh–Ritz leaves a residual there. That is removed by a change
+        of Z, if the change is below rounding, or too small for the other rows to feel at this normalized `goal`.
+        """
+        R.assign_residuals(Z, OZ, theta)
+        if self.space.damping is not None:
+            inverses = np.where(self.space.damping < 1, self.space.damping / self.scale.norm, 0).repeat(
+                self.space.width
+            )
+            removed = R.local * (inverses > 0) * (np.abs(R.local) * inverses < max(EPS, _UNFELT * goal))
+            Z.local -= removed * inverses
+            for block in (R,) if R is OZ else (R, OZ):
+                block.local -= removed
+        self.project(R)
 
     def project(self, R: Block) -> None:
         """Takes the part along C_n times the deflated vectors out of some residuals, if the pencil is `projected`."""

@@ -107,8 +107,7 @@ def _measure(pencil: Pencil, Z: Block, OZ: Block, R: Block) -> Residuals:
     # Within that rounding, it gives way to the θ of least residual.
     rounding, offset = scale.rounding(theta), fit / lengths - theta
     theta = theta + np.sign(offset) * np.clip(np.abs(offset) - rounding, 0, rounding * (lengths - 1).clip(0))
-    R.assign_residuals(Z, OZ, theta)
-    pencil.project(R)
+    pencil.residuals(Z, OZ, theta, R)
     residuals = Residuals.from_squares(theta, comm.sum(R.dots(R))[0], lengths, scale)
     check_curvature(pencil, Z, residuals)
     return residuals

@@ -94,7 +94,9 @@ class Automatic(Preconditioner):
         return 0.0 if now <= 1 else np.log(now) / rate if rate > 0 else np.inf
 
     def _factor_pays(self, progress: Progress, remaining: float, late: bool) -> bool:
-        high = len(self._pencil.deflated) and progress.residuals.theta[0] > _HIGH * self._pencil.scale.norm
+        lowest, scale = progress.residuals.theta[0], self._pencil.scale
+        passed = lowest - self._pencil.deflated_values.min(initial=lowest)
+        high = lowest > _HIGH * scale.norm and passed > _HIGH**2 * scale.unit(lowest)
         if high or remaining <= 2 * _WITH_FACTOR:
             return False
         if late and len(progress.excess) > _TRUSTED and progress.iterations_left > _WITH_FACTOR:

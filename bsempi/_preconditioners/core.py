@@ -27,8 +27,7 @@ def shifted_diagonal_or_core(pencil: Pencil, block_size: int, reach: int, iterat
     space, (a, b) = pencil.space, pencil.diagonal.entries
     flops = iteration_flops / space.comm.size * pencil.approximation.storage.has_entries
     size = core_size(space.n, space.split, block_size, reach, flops)
-    if size and space.damping is not None:
-        size = min(size, int(space.comm.sum((space.damping == 1).sum())[0]))
+    size = min(size, space.n - pencil.masks)
     allowed = pencil.approximation.may_be_copied or pencil.approximation.storage.has_entries
     if size and allowed and not space.comm.any((np.abs(b) > _SMALL_B * a).any()):
         return ShiftedCore(pencil, reach, size)

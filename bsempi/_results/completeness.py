@@ -186,6 +186,9 @@ def _by_solving(rest: Pencil, request: Request, energy: float, block_size: int |
     if not rest.wanted_states:
         return Search(None)
     lowest = find(rest, replace(independent_request(request), block_size=block_size), Run(_ITERATIONS))
-    if lowest.reason is Reason.ITERATION_LIMIT:  # its vector may still be that of a state which is not wanted
+    if lowest.reason in (
+        Reason.ITERATION_LIMIT,
+        Reason.STAGNATED,
+    ):  # its vector may still be that of a state which is not wanted
         return Search(None, False)
     return Search(lowest if lowest.residuals.theta.min(initial=np.inf) < energy else None)

@@ -30,7 +30,7 @@ from .._strategy.facts import facts_of
 from .._strategy.forecast import forecast
 from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options, flag
-from .setup import model_for, options_in_force, pencil_for, starting_block
+from .setup import deflating, model_for, options_in_force, pencil_for, starting_block
 
 _ZERO = 1e-15  # of the shift: its rounding must not make a root of zero negative
 _NO_Y = 1e-10  # of the largest entry of X: a Y this small is rounding
@@ -84,11 +84,12 @@ def _find(
 
     def pencil_at(origin: Origin) -> Pencil:
         with profile.phase("setup"):
-            return pencil_for(problem, options, D, origin)
+            return pencil_for(problem, options, origin)
 
     def solve(pencil: Pencil) -> tuple[Pencil, Run, Eigenpairs]:
         with profile.phase("setup"):
             profile.steps.clear()
+            pencil = deflating(pencil, pencil.from_user(D)) if len(D) else pencil
             run = _run_for(pencil, options, observer, resume)
             cheaper = model_for(pencil, model, options) if model else None
             request = options.request(start and pencil.from_user(start), cheaper, watched=observer is not None)
@@ -100,8 +101,7 @@ def _find(
             raise TooFewError(f"fewer than nev = {options.nev} eigenvalues lie above {options.above:g}: {there}")
         return pencil, run, found
 
-    near = options.method in ("default", "auto", "lanczos") and model is None
-    return above_negative_roots(pencil_at, solve, Origin(_shift_in(resume), near=near))
+    return above_negative_roots(pencil_at, solve, Origin(_shift_in(resume), near=model is None))
 
 
 def _shift_in(resume: list[Checkpoint]) -> float | None:

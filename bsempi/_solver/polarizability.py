@@ -54,7 +54,8 @@ def polarizability(
     problem : Problem
         The Bethe–Salpeter problem.
     dipoles : array, PETSc Mat or Vec
-        The matrix elements, with n rows and a column for each operator. An array may be whole, or hold this rank's rows.
+        The matrix elements, with n rows and a column for each operator. An array may be whole, or hold this rank's
+        rows.
     frequencies : array
         The frequencies z, in the units of the matrix.
     spin_factor : float

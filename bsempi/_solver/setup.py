@@ -56,12 +56,12 @@ def options_in_force(problem: Problem, options: Options, deflated: int) -> tuple
     return replace(options, accept_rounding=not comm.any(named) or options.accept_rounding), model
 
 
-def pencil_for(problem: Problem, options: Options, D: Block, origin: Origin) -> Pencil:
+def pencil_for(problem: Problem, options: Options, origin: Origin) -> Pencil:
     definite, tamm_dancoff = options.above is None, options.tamm_dancoff
     spread = SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS
     balance = balance_of(problem, spread, tamm_dancoff)
     advice = frozenset(["above"] * definite + ["tamm_dancoff"] * (not tamm_dancoff))
-    pencil = pencil_of(
+    return pencil_of(
         problem,
         options.tol,
         tamm_dancoff,
@@ -71,7 +71,6 @@ def pencil_for(problem: Problem, options: Options, D: Block, origin: Origin) -> 
         definite=definite,
         advice=advice,
     )
-    return _deflating(pencil, pencil.from_user(D)) if len(D) else pencil
 
 
 def model_for(pencil: Pencil, model: Problem, options: Options) -> Pencil | None:
@@ -96,7 +95,7 @@ def model_for(pencil: Pencil, model: Problem, options: Options) -> Pencil | None
         return None
 
 
-def _deflating(pencil: Pencil, D: Block) -> Pencil:
+def deflating(pencil: Pencil, D: Block) -> Pencil:
     """Any normalization is accepted, but the vectors must be C_n-orthogonal, as eigenvectors are."""
     signs = pencil.comm.sum(D.signed_dots(D))[0]
     if (signs > 0).all():

@@ -82,7 +82,8 @@ def spectrum(
     problem : Problem
         The Bethe–Salpeter problem.
     dipoles : array, PETSc Mat or Vec
-        The matrix elements, with n rows and a column for each operator. An array may be whole, or hold this rank's rows.
+        The matrix elements, with n rows and a column for each operator. An array may be whole, or hold this rank's
+        rows.
     energies : array
         The energies at which the curve is wanted, in the units of the matrix.
     broadening : float, optional

@@ -66,7 +66,7 @@ def test_errors():
     assert caught.value.result.error > 1e-3
     for arguments, message in (
         ((dipoles()[1:], [1.0]), "149 rows"),
-        ((np.ones((N, 4)), [1.0]), "1 to 3 columns"),
+        ((np.ones((N, 0)), [1.0]), "a column for each operator"),
         ((dipoles(), [np.nan]), "finite"),
     ):
         with pytest.raises(bsempi.InputError, match=message):

@@ -52,7 +52,9 @@ class System:
     def condition(self):
         """Of Ω, without its zero modes."""
         values = np.abs(np.linalg.eigvalsh(self.omega))
-        return values.max() / values[values > 1e-12 * values.max() * bool(self.zero_modes)].min()
+        return max(
+            1.0, values.max() / values[values > 1e-12 * values.max() * bool(self.zero_modes)].min(initial=np.inf)
+        )
 
     @cached_property
     def values(self):

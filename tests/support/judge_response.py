@@ -15,7 +15,7 @@ def dipoles_for(trial):
     count = rng.integers(1, 4) if rng.random() < 0.9 else 7
     dipoles = matrices.gaussian(rng, (trial.system.n, count), rng.random() < 0.5)
     dipoles = np.abs(dipoles) if rng.random() < 0.3 else dipoles  # which gives a collective state most weight
-    return scales.weakened(dipoles, trial.ways)
+    return scales.weakened(dipoles, trial.system, trial.ways)
 
 
 def window(trial):

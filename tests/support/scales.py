@@ -22,14 +22,14 @@ def spread_of(values):
 
 @dataclass(frozen=True)
 class Masked(System):
-    """Its last sites have huge diagonal entries. Its eigenvalues and states are only the low ones."""
+    """The sites in `masks` have huge diagonal entries. Its eigenvalues and states are only the low ones."""
 
-    masks: int = 0
+    masks: Any = None
     coupled: Any = True
 
     @cached_property
     def _kept(self):
-        return np.tile(np.arange(self.n) < self.n - self.masks, 2)
+        return np.tile(~self.masks, 2)
 
     @cached_property
     def _folding(self):
@@ -61,7 +61,7 @@ class Masked(System):
         return values, Z
 
     def absorption(self, dipoles, energies, width, shape, above=0.0):
-        far = np.square(np.abs(dipoles[-self.masks :])).sum(axis=1) @ (1 / self.diagonal[-self.masks :])
+        far = np.square(np.abs(dipoles[self.masks])).sum(axis=1) @ (1 / self.diagonal[self.masks])
         tails = 4 / 3 * far * width / np.pi * (shape == "lorentzian")
         return super().absorption(dipoles, energies, width, shape, above) + tails
 
@@ -77,13 +77,15 @@ def masked(system, rng, size):
     # A coupling would move a zero mode or a soft one below zero.
     coupling = 0.01 * spread_of(system.diagonal) / np.sqrt(n + count) * (np.abs(values).min() > 1e-4) * rng.integers(2)
 
-    def bordered(block, corner, mirror):
+    def bordered(block):
         border = coupling * matrices.gaussian(rng, (n, count), system.real)
-        return np.block([[block, border], [mirror(border.T), np.diag(corner)]])
+        return np.block([[block, border], [border.conj().T, np.diag(diagonal)]])
 
-    A, B = bordered(system.A, diagonal, np.conj), linalg.block_diag(system.B, np.zeros((count, count)))
-    D = None if system.D is None else bordered(system.D, diagonal, np.conj)
-    return Masked(A, B, D, None if coupling else system.known, system.zero_modes, count)
+    masks = rng.permutation(n + count) < count
+    order = np.ix_(*[np.argsort(np.argsort(masks, kind="stable"))] * 2)
+    A, B = bordered(system.A)[order], linalg.block_diag(system.B, np.zeros((count, count)))[order]
+    D = None if system.D is None else bordered(system.D)[order]
+    return Masked(A, B, D, None if coupling else system.known, system.zero_modes, masks)
 
 
 def _with_sector(system, A, B):
@@ -117,10 +119,11 @@ def with_sectors(system, ways, rng):
         system = with_dark_state(system, rng, ways["dark state"])
     if "soft mode" in ways and not system.zero_modes:
         system = with_soft_mode(system, rng, ways["soft mode"])
-    return doubled(system) if "exact copies" in ways and system.n < 120 else system
+    return doubled(system) if "exact copies" in ways and system.n < 100 else system
 
 
-def weakened(dipoles, ways):
+def weakened(dipoles, system, ways):
     """The lines of the first sector get only this share of a dipole."""
-    weak = np.arange(len(dipoles)) < (_SECTOR if {"dark state", "soft mode"} & set(ways) else len(dipoles) // 4)
+    sites = np.cumsum(~system.masks) if isinstance(system, Masked) else np.arange(1, system.n + 1)
+    weak = sites <= (_SECTOR if {"dark state", "soft mode"} & set(ways) else len(dipoles) // 4)
     return dipoles * np.where(weak, ways.get("weak lines", 1.0), 1.0)[:, None] * ways.get("dipole scale", 1.0)

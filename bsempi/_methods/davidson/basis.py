@@ -35,7 +35,7 @@ class Basis(Subspace):
         super().__init__(pencil, capacity)
         self._definite, self._tolerance, self.block_size = definite, tolerance, block_size
         self.Z, self.OZ, self.R = (self.space.empty(block_size) for _ in range(3))
-        self.theta, self._refine = np.zeros(0), False
+        self.theta, self._refine, self._carried = np.zeros(0), False, Residuals.none()
         self._ritz = self._previous = self.space.form.zeros(0, 0)
         self._OD: Block | None = None
         """The products of the deflated vectors, where those are too rough to be taken as eigenvectors."""
@@ -59,8 +59,7 @@ class Basis(Subspace):
             if len(D):
                 Z.subtract(D, along := self._C @ y)
                 OZ.local -= (self._OD.combine(along) if self._OD else self.pencil.image_of_deflated(along)).local
-            R.assign_residuals(Z, OZ, self.theta)
-            self.pencil.project(R)
+            self.pencil.residuals(Z, OZ, self.theta, R, self._tolerance.on_masks(self._carried))
             squares, lengths, self._signed = self.comm.sum(R.dots(R), Z.dots(Z), R.signed_dots(R))
             self._signed /= np.maximum(squares, np.finfo(float).tiny)
             self._carried = Residuals.from_squares(self.theta, squares, lengths, self.pencil.scale)

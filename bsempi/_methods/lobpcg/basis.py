@@ -91,8 +91,7 @@ class Basis:
     def residuals(self) -> Residuals:
         """Writes the residuals of Z where W will be. The probe of orthogonality shares their reduction."""
         space, Z, U, R = self.space, self.S[: self.k], self.S[: self.size], self.new_directions(self.k)
-        R.assign_residuals(Z, self.OS[: self.k], self.theta)
-        self.pencil.project(R)
+        self.pencil.residuals(Z, self.OS[: self.k], self.theta, R, self._tolerance.on_masks(self._carried))
         g = self._random.uniform(-1, 1, (space.form.sectors, self.size * space.width, space.width))
         probe = U.skew_gram(U.combine(g)) - (self.K @ g[::-1] if self.comm.rank == 0 else 0)
         squares, lengths, probe = self.comm.sum(R.dots(R), Z.dots(Z), probe)

@@ -187,7 +187,7 @@ class _Response:
     def _residuals(
         self, solutions: Stack, sources: Array, z: Array, *, rough: bool
     ) -> tuple[Block, Array, Array, Array]:
-        """Both parts of s − (Ω − zC_n)x. Then ‖r‖², ‖x‖² and |xᵀr|, which is zero but for rounding, of each equation."""
+        """Both parts of s − (Ω − zC_n)x. Then ‖r‖², ‖x‖² and |xᵀr|, which is only rounding, of each equation."""
         subspace, m = self._subspace, len(z)
         X, R = subspace.span.combine(solutions), subspace.OV[: subspace.size].combine(-solutions)
         R[:m].local += self._S.local[sources]
@@ -198,7 +198,11 @@ class _Response:
         if rough:  # its products are not quite symmetric, which leaves a part along V that no direction removes
             project(R, subspace.orthonormal)
         crossed = X[:m].dots(R[m:]) + X[m:].dots(R[:m])
-        squares, lengths, along, crossed = subspace.comm.sum(R.dots(R), X.dots(X), X.dots(R), crossed)
+        felt = R
+        if (damping := subspace.space.damping) is not None:  # a residual on a mask is divided by that, and not by a gap
+            weights = np.minimum(2 * damping * (1 + np.abs(np.tile(z, 2))[:, None] / self._pencil.scale.norm), 1)
+            felt = R.space.block(R.local * weights.repeat(R.space.width, axis=1)[:, None])
+        squares, lengths, along, crossed = subspace.comm.sum(R.dots(felt), X.dots(X), X.dots(R), crossed)
         return R, squares[:m] + squares[m:], lengths[:m] + lengths[m:], np.hypot(along[:m] - along[m:], crossed)
 
     def _extend(self, R: Block, shifts: Array, solutions: Stack, omega: Operator) -> bool:

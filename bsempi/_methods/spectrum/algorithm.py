@@ -53,9 +53,12 @@ def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
     if not curve.above:
         return pencil, curve
     partner, width = _LARGEST_PARTNER * pencil.scale.norm, curve.width or DEFAULT_BROADENING * curve.above
+    if pencil.space.hermitian and curve.energies is not None:  # every line then moves by δ alone
+        partner = max(pencil.scale.norm, float(curve.energies.max()))
     stiffening = curve.above * min(curve.above, _STIFFENING_SHARE * curve.tol * width)
-    least = max(_LEAST_STIFFENING * least_curvature(pencil), pencil.scale.noise * pencil.scale.norm / curve.tol)
-    stiffening = max(stiffening, least * partner)
+    lowest = np.inf if curve.energies is None else max(float(curve.energies.min()), pencil.scale.norm)
+    against_rounding = min(partner * pencil.scale.noise * pencil.scale.norm / curve.tol, curve.tol * width * lowest / 2)
+    stiffening = max(stiffening, against_rounding, partner * _LEAST_STIFFENING * least_curvature(pencil))
     rounding = _ROUNDING_SHARE * pencil.scale.noise * pencil.scale.norm * partner / stiffening
     cut = max(curve.above, float(np.sqrt(stiffening)))
     curve = replace(curve, above=cut, asked=curve.above, stiffening=stiffening, rounding=rounding)
@@ -67,8 +70,9 @@ def past_masks(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
     if not pencil.masked:
         return pencil, curve
     omega = WithoutMasks(pencil.omega, pencil.scale.norm)
-    moved = omega.weakest**2 * pencil.scale.norm / (curve.width or DEFAULT_BROADENING * pencil.scale.norm)
-    return pencil.applying(omega), replace(curve, rounding=curve.rounding + moved)
+    return pencil.applying(omega), replace(
+        curve, stiffening=curve.stiffening + (omega.weakest * pencil.scale.norm) ** 2
+    )
 
 
 def converge(

@@ -36,9 +36,9 @@ class Curve:
     asked: float = np.inf
     """The energy that the user gave for that, if rounding has made it necessary to raise it."""
     stiffening: float = 0.0
-    """The most that was added to any λ² to make Ω definite."""
+    """The most that was added to any λ², to make Ω definite or by leaving the masks out."""
     rounding: float = 0.0
-    """The error that rounding leaves in the curve where Ω is so nearly singular."""
+    """The error that rounding leaves in the curve where Ω is so nearly singular, if the dipoles reach a zero mode."""
 
     def width_for(self, lines: Array) -> float:
         return self.width or DEFAULT_BROADENING * float(lines.min(initial=np.inf))
@@ -63,7 +63,8 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
     ours. A curve can also rest because no node has reached a line yet, so the weight that may hide there is added.
     """
     beta = beta_and_alpha(coefficients)[0]
-    lines, weights = quadrature(coefficients, curve.above)
+    nodes, weights = quadrature(coefficients, -np.inf if coefficients.ndim == 2 else 0.0)
+    lines, weights = nodes[nodes > curve.above], weights[nodes > curve.above]
     exact = not beta[-1].any()
     if lost := _lost(coefficients, curve):
         return Estimate(lines, weights, lost, lost)
@@ -74,7 +75,9 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
     energies = (
         np.linspace(*range_around(lines[seen], width), curve.points) if curve.energies is None else curve.energies
     )
-    floor = curve.rounding + curve.stiffening / (max(lines.min(), energies.min()) * width)
+    floor = curve.rounding * (np.square(nodes).min() <= curve.stiffening) + curve.stiffening / (
+        max(lines.min(), energies.min()) * width
+    )
     # The nodes are rounded as the highest is, or as its square where T has no diagonal.
     floor += EPS * lines.max() / width * (1 if coefficients.ndim == 3 else lines.max() / max(energies.max(), width))
     if exact and not product_error:
@@ -103,7 +106,7 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
 
 
 def _lost(coefficients: Array, curve: Curve) -> float:
-    """The share of the weight that a raised cut has taken, if it matters, at energies that the curve tells from zero."""
+    """The share of the weight that a raised cut has taken more than a width above zero, if that matters."""
     if not (least := max(curve.asked, curve.width or 0.0)) < curve.above or curve.width is None:
         return 0.0
     lines, weights = quadrature(coefficients, least)
