@@ -136,7 +136,8 @@ class Request:
 
 
 def _just_above(energy: float, pencil: Pencil) -> float:
-    return energy + max(_SAME * float(pencil.scale.unit(energy)), min(_SAME, 8 * pencil.scale.noise) * abs(energy))
+    largest = max(abs(energy), abs(energy - pencil.shift))
+    return energy + max(_SAME * float(pencil.scale.unit(energy)), min(_SAME, 8 * pencil.scale.noise) * largest)
 
 
 @dataclass

@@ -111,9 +111,8 @@ class Stopping:
         curve, nev, left = self._curve, self._tolerance.nev, self.iterations_left
         if (patience := self._request.cluster_patience) is None:
             return False
-        narrow = theta[-1] - theta[nev - 1] < _CLUSTER * max(
-            theta[-1] - theta[0], _LEAST_WIDTH * self._tolerance.scale.unit(theta[0])
-        )
+        unit = max(self._tolerance.scale.unit(theta[0]), _LEAST_WIDTH * theta[0])
+        narrow = theta[-1] - theta[nev - 1] < _CLUSTER * max(theta[-1] - theta[0], _LEAST_WIDTH * unit)
         if not narrow or len(theta) == nev or left < _WORTH_GROWING or curve.within(_WORTH_GROWING):
             return False
         if len(curve.excess) >= patience and curve.slow():

@@ -29,8 +29,11 @@ class DenseMatrix:
         self._plan = Plan(space.rows.counts, self._comm.rank, in_rows=borrowed)
         self._sectors = [GridMatrix(part, space.rows, self._plan) for part in parts]
         self._products: dict[Kernel, list[Product]] = {}
-        self._diagonals = np.array([part.diagonal(start).real for part in parts], float)
+        self.diagonals = np.array([part.diagonal(start).real for part in parts], float)
+        self.offset = 0.0
+        """What the stored diagonals now hold beyond those, which are the given ones."""
         in_single = parts[0].real.dtype == np.float32
+        self._writable = not (borrowed or in_single)
         for part in () if borrowed or in_single else parts:
             subnormal.flush(part)
         least = _NEARLY_SUBNORMAL if in_single else subnormal.LEAST_DOUBLE
@@ -38,7 +41,7 @@ class DenseMatrix:
         with self._comm.deferred():
             self._instruction_set = native.chosen()
         on_diagonal = np.zeros((len(parts), space.rows.size))
-        on_diagonal[:, space.rows.own] = np.square(self._diagonals)
+        on_diagonal[:, space.rows.own] = np.square(self.diagonals)
         off_diagonal, on_diagonal, tiny, uncompiled = self._comm.sum(
             np.array([_squares_off_diagonal(part, start) for part in parts]),
             on_diagonal,
@@ -56,6 +59,14 @@ class DenseMatrix:
     def rows(self) -> list[Array]:
         """This rank's rows of each sector. They are valid until the next product."""
         return [sector.rows() for sector in self._sectors]
+
+    def move_diagonal(self, offset: float) -> None:
+        """Stores the diagonal with this added, if the entries are ours and in double precision. It can be undone."""
+        if offset != self.offset and self._writable:
+            own = np.arange(self._space.rows.local)
+            for part, diagonal in zip(self.rows(), self.diagonals, strict=True):
+                part[own, self._space.rows.start + own] = diagonal + offset
+            self.offset = offset
 
     def kernel(self, error: float, pairs: int, *, may_copy: bool) -> Kernel:
         """The cheapest one for blocks of so many pairs whose `rounding` is at most the error."""
@@ -92,7 +103,7 @@ class DenseMatrix:
         if unit != 1:
             out.local *= unit
         if kernel.copy_bytes:
-            out.sectors[:] += self._diagonals[:, None] * block.sectors
+            out.sectors[:] += (self.diagonals + self.offset)[:, None] * block.sectors
 
     def _unit(self, kernel: Kernel) -> float:
         return (kernel.scales and float(np.sqrt(self._squares[bool(kernel.copy_bytes)].max()))) or 1.0

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from .._blocks.block import Block
 from .._kernels.stacks import Array
 from .operator import Operator
@@ -14,16 +12,17 @@ _NEGLIGIBLE = 1e-13  # the norm over a mask, below which the other states do not
 class WithoutMasks(Operator):
     """The Schur complement on the other sites. It is exact for a state of energy λ to second order in λ over a mask."""
 
-    def __init__(self, plain: Operator, norm: float) -> None:
-        """`norm` leaves the masks out, and the space of `plain` knows them."""
-        super().__init__(plain.space, plain.diagonal)
-        damping = plain.space.damping
-        assert damping is not None
+    def __init__(self, plain: Operator, norm: float, least: float = 1.0) -> None:
+        """It takes out the masks above `least` times the norm, and its own space has the damping zero there."""
+        assert plain.space.damping is not None
+        gone = plain.space.damping < 1 / least
+        super().__init__(plain.space.damped(plain.space.damping * ~gone), plain.diagonal)
         self._plain, self.costly, self.may_be_copied = plain, plain.costly, plain.may_be_copied
-        self.inverses: Array = np.where(damping < 1, damping / norm, 0.0)
-        """One over each mask, and zero on the other local sites."""
+        self.inverses: Array = plain.space.damping * gone / norm
+        """One over each of those masks, and zero on the other local sites."""
         self.weakest = norm * self.comm.max(self.inverses.max(initial=0.0))
-        """The norm over the smallest mask."""
+        """The norm over the smallest of them."""
+        self.remaining = self.space.n - int(self.comm.sum(gone.sum())[0])
 
     def multiply(self, block: Block, out: Block) -> None:
         self._plain.multiply(block, out)

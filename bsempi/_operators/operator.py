@@ -110,6 +110,10 @@ class Operator(ABC):
         """Ω + σI, in the same form as Ω."""
         return self.plus(shift)
 
+    def with_origin(self, shift: float) -> tuple[Operator, bool]:
+        """Ω + σI for a whole solve, and whether its products are free of the rounding of σ."""
+        return (self.shifted(shift), False) if shift else (self, True)
+
     def with_masks(self, damping: Array) -> Operator:
         """The same Ω, in a space whose random vectors have entries of these sizes."""
         masked = copy(self)

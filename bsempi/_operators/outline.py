@@ -31,7 +31,7 @@ class Outline(NamedTuple):
     exact: bool
     """False where the diagonal is a random estimate, which is off by about `rest`."""
     lowest: float
-    """The lowest entry, or a low quantile of an estimate."""
+    """The lowest entry, or what the low quantiles of an estimate lead one to expect."""
     width: float
     """The energy range of a tenth of the transitions, near the bottom."""
     rest: float
@@ -56,7 +56,9 @@ def outline_of(omega: Operator, scale: Scale, energy: float) -> Outline | None:
     sample, least = np.concatenate([sample for sample, _ in found]), min(least for _, least in found)
     sample = np.append(sample[sample <= _cap(omega, diagonal, rest, energy)[0]], least)
     low, high = np.quantile(sample, _BAND, method="higher")
-    return Outline(diagonal, exact, float(least if exact else low), float(high - low), rest, float(sample.std()))
+    return Outline(
+        diagonal, exact, float(least if exact else 1.5 * low - high / 2), float(high - low), rest, float(sample.std())
+    )
 
 
 def scale_of(
@@ -72,9 +74,8 @@ def scale_of(
         damping = np.divide(unmasked, diagonal, out=np.ones(len(diagonal)), where=diagonal > cap)
     if cap < np.inf or shift:
         norm = unmasked
-    # The shift is added after each product, which is therefore rounded as coarsely as before.
-    noise = given.noise * (1 + abs(shift) / norm if shift else 1.0)
-    return Scale(norm, noise, given.coupling, outline.rest, spread=max(outline.spread, noise * norm)), damping
+    spread = max(outline.spread, given.noise * (norm + abs(shift)))
+    return Scale(norm, given.noise, given.coupling, outline.rest, spread=spread), damping
 
 
 def _cap(omega: Operator, diagonal: Array, rest: float, energy: float) -> tuple[float, float]:

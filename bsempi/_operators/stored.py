@@ -73,9 +73,13 @@ class StoredOperator(Operator):
             entries = np.conjugate(rows[0::2] - 1j * rows[1::2]) / 2
         else:
             entries = sum(pieces[1:], pieces[0]) / len(pieces)
-        if self._added is None:
-            return entries
-        return entries + self._added[local_rows, None] * (self.space.sites.start + local_rows[:, None] == columns)
+        assert self.diagonal is not None
+        on_diagonal = self.space.sites.start + local_rows[:, None] == columns
+        return entries if self._is_as_stored else np.where(on_diagonal, self.diagonal.a[local_rows, None], entries)
+
+    @property
+    def _is_as_stored(self) -> bool:
+        return self._added is None
 
     def _stored_rows(self) -> list[Any]:
         return self._parts
@@ -88,12 +92,6 @@ class StoredOperator(Operator):
         operator._added = (np.zeros(len(a)) if self._added is None else self._added) + shift
         operator.norm = float(np.sqrt(self.rest**2 + self.comm.sum(np.square(a + shift).sum())[0] / self.space.n))
         return operator
-
-    def _add_diagonal(self, block: Block, out: Block) -> None:
-        if self._added is not None:
-            added = self._added.repeat(self.space.width)
-            for source, target in zip(block.local, out.local, strict=True):
-                target += added * source
 
     def _like_this(self, space: Space, parts: list[Any]) -> StoredOperator:
         operator = stored(space, parts)
@@ -122,13 +120,33 @@ class DenseOperator(StoredOperator):
         return self.matrix.rows()
 
     @property
+    def _is_as_stored(self) -> bool:
+        return not np.any(self._beyond_stored)
+
+    @property
+    def _beyond_stored(self) -> Array | float:
+        """For each local row."""
+        return (0.0 if self._added is None else self._added.repeat(self.space.width)) - self.matrix.offset
+
+    @property
     def parts(self) -> list[Any]:
-        parts = [part.astype(np.result_type(part, float), copy=self._added is not None) for part in self._stored_rows()]
-        if self._added is not None:
-            own = np.arange(self.space.rows.local)
-            for part in parts:
-                part[own, self.space.rows.start + own] += self._added.repeat(self.space.width)
+        parts = [part.astype(np.result_type(part, float), copy=not self._is_as_stored) for part in self._stored_rows()]
+        own, added = (
+            np.arange(self.space.rows.local),
+            0 if self._added is None else self._added.repeat(self.space.width),
+        )
+        for part, diagonal in () if self._is_as_stored else zip(parts, self.matrix.diagonals, strict=True):
+            part[own, self.space.rows.start + own] = diagonal + added
         return parts
+
+    def with_origin(self, shift: float) -> tuple[Operator, bool]:
+        """The shift goes into the stored diagonal, so that no factor needs a copy for it.
+
+        A call from within another, as by a monitor, leaves that diagonal as the outer one has it.
+        """
+        if not self.comm.nested:
+            self.matrix.move_diagonal(shift)
+        return self.shifted(shift) if shift else self, self.matrix.offset == shift
 
     def _rows_of_a(self) -> Array:
         parts, space = self.parts, self.space
@@ -147,7 +165,9 @@ class DenseOperator(StoredOperator):
 
     def multiply(self, block: Block, out: Block) -> None:
         self.matrix.multiply(self._kernel, block, out)
-        self._add_diagonal(block, out)
+        if np.any(added := self._beyond_stored):
+            for source, target in zip(block.local, out.local, strict=True):
+                target += added * source
         self.comm.profile.add_flops(self.flops(block))
         self.comm.profile.counts.update(dict.fromkeys(self._kernel.counted_in, self.flops(block)))
 
@@ -172,21 +192,28 @@ class SparseOperator(StoredOperator):
         halos = [np.diff(np.searchsorted(np.unique(part.indices), rows.offsets)) for part in self._parts]
         return [np.delete(halo, self.comm.rank) for halo in halos]
 
-    def lower_bound(self) -> float:
-        """Gershgorin's, for the eigenvalues of an A without B."""
-        (A,) = self.parts
-        a = A.diagonal(self.space.rows.start).real if A.shape[0] else np.zeros(0)
-        radii = np.asarray(abs(A).sum(axis=1)).ravel() - np.abs(a)
-        return -self.comm.max((radii - a).max(initial=-np.inf))
+    def shifted(self, shift: float | Array) -> SparseOperator:
+        operator = super().shifted(shift)
+        operator._products = ()
+        return operator
+
+    def with_origin(self, shift: float) -> tuple[Operator, bool]:
+        return self.shifted(shift) if shift else self, True
+
+    def couplings(self) -> SparseOperator:
+        """The sizes of the entries off the diagonal, for an A without B."""
+        (A,), rows = self._parts, self.space.rows
+        sizes = abs(A)
+        sizes.data[sizes.indices == np.arange(rows.start, rows.stop).repeat(np.diff(sizes.indptr))] = 0
+        return SparseOperator(self.space, [sizes.astype(A.dtype, copy=False)])
 
     def multiply(self, block: Block, out: Block) -> None:
         rows, columns = self.space.rows, self.space.width * len(block)
         if not (self._products and self._products[0].mat):
-            mats = (self.comm.temporary(rows.square_mat(part)) for part in self._parts)
+            mats = (self.comm.temporary(rows.square_mat(part)) for part in self.parts)
             self._products = tuple(MatProduct(mat, rows, real=True) for mat in mats)
         for product, source, target in zip(self._products, block.sectors, out.sectors, strict=True):
             product(source, out=target)
-        self._add_diagonal(block, out)
         two_as_one = complex_build() and not np.iscomplexobj(block.local)
         for halo in self._halos if self.comm.size > 1 else ():
             for panel in self._products[0].panels((columns + 1) // 2 if two_as_one else columns):

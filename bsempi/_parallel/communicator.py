@@ -43,6 +43,8 @@ class Communicator:
         self.size: int = self.mpi.size
         self.profile = Profile(self.size)
         self._temporaries: list[Any] | None = None
+        self.nested = False
+        """The present public call was made from within another."""
         self.failing = False
         """The host's code has raised on this rank, which may be out of step there and must not call it again."""
         self._trust_ranks, self._seeds = True, 0
@@ -55,6 +57,7 @@ class Communicator:
         lifetime.collect_garbage(self.mpi)
         outer, self._temporaries = self._temporaries, []
         self._seeds *= outer is not None
+        was_nested, self.nested = self.nested, outer is not None
         try:
             with machine.at_most_threads(self.threads):
                 yield
@@ -66,7 +69,7 @@ class Communicator:
             for thing in reversed(self._temporaries):
                 with suppress(PETSc.Error):  # an error in the host's code can leave it locked
                     thing.destroy()
-            self._temporaries = outer
+            self._temporaries, self.nested = outer, was_nested
 
     def _out_of_memory(self, cause: Exception) -> OutOfMemoryError:
         """It waits for the other ranks to run out too. If they are waiting for this one instead, the job is aborted."""

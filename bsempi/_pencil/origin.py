@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.stacks import Array
 from .._operators.operator import Operator
 from .._operators.outline import Outline
 from .._operators.probing import Scale
@@ -22,6 +23,7 @@ _IN_DEVIATIONS = 0.1  # at least, so that a flat band at the bottom does not mak
 _LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES = 1e-6, 1e5  # of that entry, so that its rounding stays small beside the height
 _HIGHEST, _LOWEST = 3, 1 / 8  # heights, between which the user's origin serves as well as ours
 _ESTIMATE_ERROR = 2  # times the other entries: how far too low an estimated diagonal may lie
+_WEIGHING_STEPS = 40  # each a product with one vector
 _OF_ZERO_MATRIX = 2.0**-100  # a height that leaves no visible rounding in eigenvalues of zero
 _MARGIN_POWER, _LEAST_MARGIN = -1.5, 1e-8  # a share n to this power of the spread is about a band edge's first gaps
 
@@ -60,15 +62,29 @@ def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, ma
 
 def _is_too_low(outline: Outline, height: float) -> bool:
     """A definite A whose other entries outweigh its diagonal is left as it is, because its factor then does best."""
-    if not outline.exact:
-        return outline.lowest + _ESTIMATE_ERROR * outline.rest <= 0
-    return outline.lowest <= (_LOWEST * height if outline.rest < outline.width else 0.0)
+    if outline.rest < outline.width:
+        return outline.lowest <= _LOWEST * height
+    return outline.lowest + _ESTIMATE_ERROR * outline.rest * (not outline.exact) <= 0
 
 
 def _below_all_states(A: Operator, outline: Outline, least_height: float) -> float:
-    """By Gershgorin's bound, which is close for the lattices and grids that sparse matrices come from."""
+    """A lower bound that is close for the lattices and grids that sparse matrices come from."""
     if not isinstance(A, SparseOperator):
         return -np.inf
     margin = max(A.space.n**_MARGIN_POWER, _LEAST_MARGIN) * max(outline.spread, outline.deviation)
-    bound = A.lower_bound() - max(margin, _LEAST_MARGIN * abs(outline.lowest))
+    bound = _gershgorin(A.couplings(), outline.diagonal, margin) - max(margin, _LEAST_MARGIN * abs(outline.lowest))
     return bound if outline.lowest - bound > least_height else -np.inf
+
+
+def _gershgorin(couplings: Operator, diagonal: Array, margin: float) -> float:
+    """Any positive weights x give the bound min(a − |N|x/x). Steps of Jacobi's method make them better."""
+    space, bound = couplings.space, -np.inf
+    x, image = space.from_resonant(np.ones((1, space.sites.local))), space.empty(1)
+    for _ in range(_WEIGHING_STEPS):
+        couplings.multiply(x, image)
+        radii = image.local[0, 0].real / x.local[0, 0].real
+        before, bound = bound, -space.comm.max((radii - diagonal).max(initial=-np.inf))
+        if bound < before + margin:
+            return max(before, bound)
+        x.local *= (1 + radii / (diagonal - bound + margin)) / 2
+    return bound

@@ -80,7 +80,7 @@ class Automatic(Preconditioner):
         if self._stage == "polynomial":
             self._raise_degree(progress, late)
         elif self._stage == "diagonal":
-            if self._factor_pays(progress, remaining, late) and (late or not self._stays_a_shell()):
+            if self._factor_pays(progress, remaining, late) and self._may_leave(progress, late):
                 self._since = len(progress.excess)
                 self._leave_diagonal()
         elif self._eager or late or self._shift_pays(remaining):
@@ -114,6 +114,12 @@ class Automatic(Preconditioner):
         pencil = self._pencil
         large = not pencil.approximation.storage.has_entries and pencil.space.n > _FORMED_UP_TO * self._block_size
         return large and (pencil.soft or not pencil.direct.fits())
+
+    def _may_leave(self, progress: Progress, late: bool) -> bool:
+        """A polynomial takes more products than the diagonal, so it only serves to meet the limit of iterations."""
+        if not self._stays_a_shell():
+            return True
+        return late and (self._pencil.direct.fits() or len(progress.excess) > progress.iterations_left)
 
     def _raise_degree(self, progress: Progress, late: bool) -> None:
         """Or forms Ω after all, once the polynomial has taken several times the products of that."""

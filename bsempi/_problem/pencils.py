@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._assembly.misplaced import looks_swapped
-from .._kernels.stacks import Array
+from .._kernels.stacks import EPS, Array
 from .._operators.balancing import balanced, balancing_factors
 from .._operators.outline import outline_of, scale_of
 from .._operators.probing import probe
@@ -42,7 +42,9 @@ def pencil_of(
         if omega.space.hermitian:
             shift = shift_for(omega, given, outline, origin, may_rise=tamm_dancoff)
         scale, damping = scale_of(omega, given, outline, shift, energy)
-        omega = omega.shifted(shift) if shift else omega
+        omega, exactly = omega.with_origin(shift)
+        if shift and not (exactly and given.noise == EPS):  # a product is then rounded as coarsely as without the shift
+            scale = scale._replace(noise=scale.noise * (1 + abs(shift) / scale.norm))
         omega = omega if damping is None else omega.with_masks(damping)
     pencil = replace(
         Pencil.of(omega, scale, ordering, problem._symplectic),

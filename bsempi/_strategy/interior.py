@@ -20,7 +20,8 @@ from .gaps import Gaps
 from .locked_pairs import LockedPairs
 from .plan import INTERIOR_WINDOW, interior_block
 
-_OFFSET = 1e-4  # units of energy from the edge to σ, because the edge is often an eigenvalue
+# An edge is often an eigenvalue. So σ lies higher by this share of it, or of so many spreads if that is less.
+_OFFSET, _IN_SPREADS = 1e-4, 4
 _MOST_EMPTY_SHIFTS = 4
 _LARGEST_PARTNER = 10  # times the norm, which is a root mean square: about the most curvature that a mode's partner has
 _LOOSEST = 1e-9  # tolerance, so that each Ritz value is on the right side of the energy and of later shifts
@@ -34,7 +35,7 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     energy, norm = request.threshold(pencil), pencil.scale.norm
     # A mode of curvature −c whose partner has the curvature s has the energy √(−cs).
     allowed = energy if pencil.space.hermitian else min(energy, energy**2 / (_LARGEST_PARTNER * norm))
-    if not pencil.direct.is_definite(0.0 if pencil.shift else allowed, norm):
+    if not pencil.direct.is_definite(allowed, norm):
         raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
     locked, gaps = LockedPairs(pencil, request.count, 0), Gaps(pencil, energy, interior_block(request), run.poll)
     edge: float | None = gaps.next_edge(pencil.deflated_values) if (pencil.deflated_values > energy).any() else energy
@@ -71,7 +72,7 @@ def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: flo
     def saved(own: Checkpoint) -> Checkpoint:
         return Checkpoint.restart(rest.space.join(locked.vectors, own.vectors[:count]))
 
-    shift = edge + _OFFSET * float(rest.scale.unit(edge))
+    shift = edge + _OFFSET * min(edge, _IN_SPREADS * rest.scale.spread)
     for single in (False,) if rest.omega.storage.is_sparse else (True, False):
         with closing(rest.direct.factorize_inside(shift, rest.scale.norm, single=single)) as inverse:
             part = replace(part, preconditioner=Factor("shifted-factor", inverse))

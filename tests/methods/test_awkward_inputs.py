@@ -46,7 +46,9 @@ def test_a_cluster_far_wider_than_the_block_goes_to_the_dense_method_soon(conver
 
 
 def test_where_the_dense_method_is_ruled_out_the_block_stays_bounded(blocks_used):
-    A = sparse.diags(1 + np.logspace(-12, 0, 1000))
+    rotations = sparse.kron([[0.8, 0.6], [-0.6, 0.8]], sparse.identity(500))  # so that the diagonal is no guide
+    A = (rotations @ sparse.diags(1 + np.logspace(-12, 0, 1000)) @ rotations.T).tocsr()
+    A = (A + A.T) / 2
     result = bsempi.solve(bsempi.Problem.from_blocks(A, copy=False), 10, max_iterations=80, raise_unconverged=False)
     assert max(blocks_used) <= 128
     assert "dense" not in result.method

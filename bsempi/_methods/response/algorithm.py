@@ -26,6 +26,7 @@ from ..run import Iteration, Run
 from ..subspace import Subspace
 from .directions import new_directions
 from .errors import Inverses
+from .folded import Folded
 from .modes import Modes
 
 _LEAST_CAPACITY, _MOST_CAPACITY, _CAPACITY_PER_SOLUTION = 120, 1000, 12  # columns of a sector of the subspace
@@ -76,8 +77,10 @@ class _Response:
 
     def __init__(self, pencil: Pencil, sources: Sources, frequencies: Array, run: Run, *, probing: bool) -> None:
         space, terms, operators = pencil.space, len(sources.mixings), sources.mixings.shape[2]
-        self._pencil, self._run, self._mixings, self._probing = pencil, run, sources.mixings, probing
+        self._run, self._mixings, self._probing = run, sources.mixings, probing
         self._count, self._S = len(sources.block), space.join(sources.block, space.random(1, 73, gaussian=True))
+        self._masks = Folded(pencil, self._S)
+        pencil = self._pencil = self._masks.pencil
         self._shifts = (np.stack([frequencies, -frequencies.conj()][:terms], axis=1) + pencil.shift).ravel()
         self._inverses = Inverses(pencil, self._shifts)
         self._per_frequency = 2 * terms * len(self._S)
@@ -89,11 +92,13 @@ class _Response:
         """The coefficients of the last iteration's solutions, which a restart keeps."""
 
     def _capacity(self, frequencies: int) -> int:
-        space, least = self._pencil.space, min(_ROOM * self._per_frequency, self._pencil.space.n)
+        space, least = self._pencil.space, min(_ROOM * self._per_frequency, self._masks.sites)
         pair_bytes = 2 * space.pair_bytes * int(space.sites.counts.max())
         space.comm.require_memory(2 * least * pair_bytes, f"the response to {self._count} operators at n = {space.n}")
         wanted = np.clip(_CAPACITY_PER_SOLUTION * self._per_frequency * frequencies, _LEAST_CAPACITY, _MOST_CAPACITY)
-        return int(max(least, min(wanted // space.width, space.n, self._pencil.direct.spare_memory // pair_bytes)))
+        return int(
+            max(least, min(wanted // space.width, self._masks.sites, self._pencil.direct.spare_memory // pair_bytes))
+        )
 
     def converge(self, tol: float) -> Values:
         if (rough := self._rough_product()).rounding and self._run.iterations_left > 1:
@@ -133,7 +138,7 @@ class _Response:
     def _filled(self, batch: Array, pending: Array) -> Array:
         """The batch with further frequencies from all over the rest. It grows with the cost of the small problem."""
         subspace, others = self._subspace, np.setdiff1d(pending, batch)
-        room = len(subspace.V) // (_ROOM * self._per_frequency) if len(subspace.V) < subspace.space.n else np.inf
+        room = len(subspace.V) // (_ROOM * self._per_frequency) if len(subspace.V) < self._masks.sites else np.inf
         size = max(1, min(room, np.clip(subspace.size // self._per_frequency, *_BATCH)))
         more = int(np.clip(size - len(batch), 0, len(others)))
         return np.append(batch, others[np.linspace(0, len(others) - 1, more).astype(int)])
@@ -167,7 +172,8 @@ class _Response:
         expected = self._inverses.expected(which, seen, open_probes | (probing & (rounding > 0)))
         floors = worst(lengths, expected * (_ROUGH_FLOOR * rounding) ** 2)
         if not rounding:
-            floors = _ROUNDINGS * worst(scale.noise * scale.norm * lengths + defects, np.ones(len(z)))
+            lost = self._masks.error(sources, z[at], lengths)
+            floors = _ROUNDINGS * worst(scale.noise * scale.norm * lengths + defects + lost, np.ones(len(z)))
         self._tensors[batch], self._floors[batch] = self._assembled(z), floors
         self._errors[batch] = worst(squares, self._inverses.at(which, seen)) + floors
         goals = np.maximum(tol * np.abs(self._tensors[batch]).max(axis=(1, 2)), 2 * floors)
@@ -180,8 +186,8 @@ class _Response:
         return unfinished, R.keep(np.flatnonzero(np.tile(active, 2))), z[at][active], solutions[:, :, kept_columns]
 
     def _assembled(self, z: Array) -> Array:
-        raw = self._modes.tensors(self._overlaps, z)[:, :-1, :-1].reshape(-1, len(self._mixings), *[self._count] * 2)
-        terms = tr(self._mixings) @ raw @ self._mixings
+        raw = (self._modes.tensors(self._overlaps, z) + self._masks.tensor)[:, :-1, :-1]
+        terms = tr(self._mixings) @ raw.reshape(-1, len(self._mixings), self._count, self._count) @ self._mixings
         return terms[:, 0] + terms[:, 1:].conj().sum(axis=1)
 
     def _residuals(
@@ -198,25 +204,24 @@ class _Response:
         if rough:  # its products are not quite symmetric, which leaves a part along V that no direction removes
             project(R, subspace.orthonormal)
         crossed = X[:m].dots(R[m:]) + X[m:].dots(R[:m])
-        felt = R
-        if (damping := subspace.space.damping) is not None:  # a residual on a mask is divided by that, and not by a gap
-            weights = np.minimum(2 * damping * (1 + np.abs(np.tile(z, 2))[:, None] / self._pencil.scale.norm), 1)
-            felt = R.space.block(R.local * weights.repeat(R.space.width, axis=1)[:, None])
-        squares, lengths, along, crossed = subspace.comm.sum(R.dots(felt), X.dots(X), X.dots(R), crossed)
+        squares, lengths, along, crossed = subspace.comm.sum(
+            self._masks.squares(R, np.tile(z, 2)), X.dots(X), X.dots(R), crossed
+        )
         return R, squares[:m] + squares[m:], lengths[:m] + lengths[m:], np.hypot(along[:m] - along[m:], crossed)
 
     def _extend(self, R: Block, shifts: Array, solutions: Stack, omega: Operator) -> bool:
         """By the corrections for these residuals. Returns whether they added a direction."""
         subspace = self._subspace
-        if subspace.size + len(R) > len(subspace.V) < subspace.space.n:
+        if subspace.size + len(R) > len(subspace.V) < self._masks.sites:
             T = subspace.comm.agreed(_span_of, solutions, subspace.padded(self._before))
             subspace.restrict(T)
             solutions = tr(T) @ solutions
         self._before = solutions
         with subspace.comm.profile.phase("preconditioner"):
             self._preconditioner.respond(W := R.copy(), shifts)
-        if not len(new := new_directions(subspace, W)) and not self._pencil.masked:
-            new = new_directions(subspace, R)
+        room = len(subspace.V) - subspace.size
+        if not len(new := new_directions(subspace, self._masks.cleared(W), room)) and not self._pencil.masked:
+            new = new_directions(subspace, R, room)
         if len(new):
             subspace.extend(new, omega)
             worst, nothing = float(self._errors.max()), np.zeros(0)

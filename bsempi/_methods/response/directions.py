@@ -18,13 +18,13 @@ _VANISHED = 1e3 * EPS  # of a pair's length: all that a projection has left of s
 _DEPENDENT = 1e-10  # an eigenvalue of the Gram matrix of unit vectors
 
 
-def new_directions(subspace: Subspace, W: Block) -> Block:
+def new_directions(subspace: Subspace, W: Block, most: int) -> Block:
     """It uses up W."""
     comm, form = subspace.comm, subspace.space.form
     lengths = stacks.per_column(comm.sum(W.dots(W))[0], form)
     project(W, subspace.orthonormal)
     transform = comm.agreed(_independent, comm.sum(W.gram(W))[0], _VANISHED**2 * lengths, _DEPENDENT)
-    transform = transform[:, :, : (subspace.space.n - subspace.size) * form.width]
+    transform = transform[:, :, : most * form.width]
     new, empty = W.combine(transform), ~transform.any(axis=1)
     new.sectors[empty] = new.signature().sectors[empty]
     return new
