@@ -113,6 +113,11 @@ class Pencil:
         return self.space.n - len(self.deflated)
 
     @property
+    def unmasked(self) -> int:
+        """How many of those lie below the masks, or all if none does. Collective."""
+        return self.remaining - masks if (masks := self.masks) < self.remaining else self.remaining
+
+    @property
     def one_momentum(self) -> bool:
         """Whether it holds both k and −k, and only the states of k are wanted."""
         return self.paired and not self.both_momenta

@@ -76,7 +76,7 @@ class _Climb:
         self._stages.enter_context(stiffened.direct.stage())
 
     def reach(self, guess: int, most: int | None) -> Eigenpairs:
-        nev, everything = self._request.count, self._pencil.remaining
+        nev, everything = self._request.count, self._pencil.unmasked
         count, start, may_cut_short = nev + guess + 1, self._request.start, True
         while True:
             count = min(count, everything)
@@ -100,8 +100,9 @@ class _Climb:
             self._one_block |= bool(soft.all())
             if count == everything or (count - passed >= nev and not soft[-1]):
                 found = self._refine(survey, survey.Z.chosen(soft))
-                if len(found.Z) == nev or count == everything:
+                if len(found.Z) == nev or count == self._pencil.remaining:
                     return found
+                everything = self._pencil.remaining if count == everything else everything
                 count += count // 2
             below = passed if passed < len(soft) else max(2 * count, self._counted() if most is not None else 0)
             if most is not None and below > most:

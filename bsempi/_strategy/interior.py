@@ -76,7 +76,10 @@ def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: flo
     for single in (False,) if rest.omega.storage.is_sparse else (True, False):
         with closing(rest.direct.factorize_inside(shift, rest.scale.norm, single=single)) as inverse:
             part = replace(part, preconditioner=Factor("shifted-factor", inverse))
-            found = davidson_near_shift(rest, part, run.inner(locked.among_all, saved))
+            try:
+                found = davidson_near_shift(rest, part, run.inner(locked.among_all, saved))
+            except NotDefiniteError:  # it has found only zero modes
+                raise NotApplicableError from None
         theta, residuals, _ = found.residuals
         if found.interrupted:
             return found

@@ -24,7 +24,7 @@ def with_model(find: Solver, solver: Solver, further: int = 0) -> Solver:
         if (model := request.model) is None:
             return solver(pencil, request, run)
         count = min(
-            model.remaining, int(_MODES_PER_PAIR * (len(pencil.deflated) + request.count + further)) + _FURTHER_MODES
+            model.unmasked, int(_MODES_PER_PAIR * (len(pencil.deflated) + request.count + further)) + _FURTHER_MODES
         )
         model = replace(model, both_momenta=True)
         rough = Request(count, _TOLERANCE, "relative", seed=request.seed, rough=True)

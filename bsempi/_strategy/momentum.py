@@ -28,15 +28,15 @@ def of_one_momentum(find: Solver) -> Solver:
     """It asks for more states of both momenta until enough of them belong to k."""
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        nev, count, start = request.count, first_count(request.count), request.start
+        nev, count, start, last = request.count, first_count(request.count), request.start, 0
         while True:
-            count = min(count, pencil.remaining)
+            count = min(count, pencil.unmasked if last < pencil.unmasked else pencil.remaining)
             both = replace(request.for_count(count), tol=_MARGIN * request.tol, start=start)
             found = find(replace(pencil, both_momenta=True), both, run.showing_last(nev))
             Z = _part_of_k(found.Z) if len(found.Z) else found.Z
             if len(Z) >= nev or found.interrupted or len(found.Z) < count or count == pencil.remaining:
                 return _lowest(pencil, request, run, found, Z)
-            lacking, start = nev - len(Z), found.Z
+            lacking, start, last = nev - len(Z), found.Z, count
             count += max(first_count(lacking), min(count, count * lacking // (len(Z) + 1)))
 
     return solve

@@ -21,12 +21,13 @@ _MOST_DOUBT = 1e-7  # of the unit of energy: the error of a Ritz value that was 
 def up_to_an_energy(find: Solver) -> Solver:
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         ceiling, found = request.ceiling(pencil), Eigenpairs.none(pencil)
+        masks = pencil.masks // (1 + pencil.one_momentum)  # which lie far beyond the range
         count = max(first_batch(facts_of(pencil), request), len(request.start or ()))
         while True:
             rest = pencil.deflating(found.Z, found.residuals) if len(found.Z) else pencil
             if count > FIRST_BATCH or len(found.Z):
                 count = _counted(rest, request) or _extrapolated(found, ceiling) or count
-            count = min(count, rest.wanted_states, max(1, 2 * (request.block_size or 2 * count) // 3))
+            count = min(count, max(0, rest.wanted_states - masks), max(1, 2 * (request.block_size or 2 * count) // 3))
             if count == 0:
                 break
             part = replace(

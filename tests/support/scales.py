@@ -17,7 +17,7 @@ _SECTOR = 24  # sites that share a dark or a soft state
 
 
 def spread_of(values):
-    return max(float(np.ptp(values)), 1e-3 * float(np.abs(values).max()))
+    return max(float(np.ptp(values)), 3e-3 * float(np.abs(values).max()))
 
 
 @dataclass(frozen=True)

@@ -56,8 +56,8 @@ def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
     if pencil.space.hermitian and curve.energies is not None:  # every line then moves by δ alone
         partner = max(pencil.scale.norm, float(curve.energies.max()))
     stiffening = curve.above * min(curve.above, _STIFFENING_SHARE * curve.tol * width)
-    lowest = np.inf if curve.energies is None else max(float(curve.energies.min()), pencil.scale.norm)
-    against_rounding = min(partner * pencil.scale.noise * pencil.scale.norm / curve.tol, curve.tol * width * lowest / 2)
+    lowest = np.inf if curve.energies is None else max(float(curve.energies.min()), curve.above, pencil.scale.norm / 10)
+    against_rounding = min(partner * pencil.scale.noise * pencil.scale.norm / curve.tol, curve.tol * width * lowest / 4)
     stiffening = max(stiffening, against_rounding, partner * _LEAST_STIFFENING * least_curvature(pencil))
     rounding = _ROUNDING_SHARE * pencil.scale.noise * pencil.scale.norm * partner / stiffening
     cut = max(curve.above, float(np.sqrt(stiffening)))
