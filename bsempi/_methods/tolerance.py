@@ -24,7 +24,7 @@ _ONE_LEVEL = 1e-4  # of the unit: among closer pairs, Rayleigh–Ritz can collec
 
 _ALWAYS_REACHED = 45  # times the noise of a product: 1e-14 in double precision
 _EXACT_ENOUGH, _NEARLY_GUARDED = 1e-12, 100  # such a residual counts as a guard, if it is within so many times of one
-_VOUCHED = 1e-3  # of the unit: an eigenvalue that rounding leaves less certain than this gets a caveat
+_MOST_ROUNDING = 1e-3  # of an eigenvalue: the most that its own rounding excuses
 NEAR_ROUNDING = 1000  # times the noise; ill-conditioning can keep a residual this far above it
 _AT_ROUNDING = 10  # times the noise; above it, inaccurate deflated vectors are the likelier cause of a stall
 _TINY = np.finfo(float).tiny ** 0.5
@@ -45,7 +45,7 @@ def just_below(value: Array | float, scale: Scale) -> Array:
 
 def largest_beyond(share: float, bounds: Array, theta: Array, scale: Scale) -> float:
     """The largest error bound that exceeds this share of the unit, and the rounding of θ itself. Zero if none does."""
-    allowed = np.maximum(share * scale.unit(theta), min(_VOUCHED, NEAR_ROUNDING * scale.noise) * theta)
+    allowed = np.maximum(share * scale.unit(theta), min(_MOST_ROUNDING, NEAR_ROUNDING * scale.noise) * theta)
     return float(bounds[bounds > allowed].max(initial=0.0))
 
 
@@ -73,19 +73,17 @@ class Tolerance:
 
     def _units(self, theta: Array | float) -> Array:
         value, own = np.maximum(np.abs(theta - self._shift), _TINY), self.scale.norm + theta
-        return (
-            own
-            / {"normalized": self._given_norm + value, "relative": value, "absolute": 1.0, OWN: own}[self._criterion]
-        )
+        units: dict[str, Array | float] = {"normalized": self._given_norm + value, "relative": value, OWN: own}
+        return np.divide(own, units.get(self._criterion, 1.0))
 
     def resolution(self, theta: float) -> float:
         """How far an eigenvalue that meets the tolerance may be from the true one, where rounding allows."""
         return float(min(self.tol * (self.scale.norm + theta) / self._units(theta), _RESOLVED * self.scale.unit(theta)))
 
     def doubt(self, residuals: Residuals) -> float:
-        """The largest error bound that is not small beside the unit of energy, or zero if there is none."""
+        """The largest error bound of a pair that rounding has kept from being resolved, or zero if there is none."""
         bounds = residuals.error_bounds(self.scale) + self.scale.noise * self.scale.norm * residuals.lengths
-        return largest_beyond(_VOUCHED, bounds, residuals.theta, self.scale)
+        return largest_beyond(2 * _RESOLVED, bounds, residuals.theta, self.scale)
 
     def _relative(self, share: Array | float, residuals: Residuals) -> Array:
         """The normalized residual at which an eigenvalue is known to this share of the unit."""

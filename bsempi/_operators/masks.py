@@ -22,7 +22,7 @@ class WithoutMasks(Operator):
         """One over each of those masks, and zero on the other local sites."""
         self.weakest = norm * self.comm.max(self.inverses.max(initial=0.0))
         """The norm over the smallest of them."""
-        self.remaining = self.space.n - int(self.comm.sum(gone.sum())[0])
+        self.remaining = self.space.n - int(self.comm.sum(int(gone.sum()))[0])
 
     def multiply(self, block: Block, out: Block) -> None:
         self._plain.multiply(block, out)

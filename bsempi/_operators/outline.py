@@ -85,11 +85,11 @@ def _cap(omega: Operator, diagonal: Array, rest: float, energy: float) -> tuple[
     """
     comm, count = omega.comm, min(_LEAST_KEPT, math.ceil(_LEAST_KEPT_SHARE * omega.space.n))
     lowest = np.sort(np.concatenate(comm.collect(np.sort(diagonal)[:count])))[:count]
-    least, kept, norm = max(abs(energy), np.abs(lowest).max(initial=0.0)), -1, rest
+    least, kept, norm = max(abs(energy), np.abs(lowest).max(initial=0.0)), -1.0, rest
     while True:
         cap = _MASKED * max(least, norm)
         inside = diagonal[diagonal <= cap]
-        before, (kept, squares) = kept, comm.sum(len(inside), np.square(inside).sum())
+        before, (kept, squares) = kept, map(float, comm.sum(len(inside), np.square(inside).sum()))
         norm = math.sqrt(squares / max(kept, 1) + rest**2)
         if kept == omega.space.n or kept == before:
             return cap if kept < omega.space.n and norm > 0 else np.inf, norm

@@ -24,6 +24,7 @@ _LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES = 1e-6, 1e5  # of that entry, so that its
 _HIGHEST, _LOWEST = 3, 1 / 8  # heights, between which the user's origin serves as well as ours
 _ESTIMATE_ERROR = 2  # times the other entries: how far too low an estimated diagonal may lie
 _WEIGHING_STEPS = 40  # each a product with one vector
+_STORED_SHIFT = 0.02  # of the norm; stored files fix it
 _OF_ZERO_MATRIX = 2.0**-100  # a height that leaves no visible rounding in eigenvalues of zero
 _MARGIN_POWER, _LEAST_MARGIN = -1.5, 1e-8  # a share n to this power of the spread is about a band edge's first gaps
 
@@ -35,6 +36,8 @@ class Origin(NamedTuple):
     """The shift itself, where it is already fixed."""
     root: float | None = None
     """An eigenvalue is known to lie at or below this."""
+    stored_root: float | None = None
+    """The negative root in a checkpoint of an earlier release, which fixes the shift that it was written with."""
     near: bool = False
     """A factor of a sparse A may be used, which converges the faster the nearer the origin is to the lowest state."""
 
@@ -46,6 +49,8 @@ def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, ma
     """Unless A `may_rise`, a negative root is an error, and must stay negative."""
     if origin.shift is not None:
         return origin.shift
+    if origin.stored_root is not None:
+        return 2 * abs(origin.stored_root) + _STORED_SHIFT * scale.norm
     lowest, root = outline.lowest, origin.root
     least = max(_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES * scale.noise) * abs(lowest)
     height = max(_IN_WIDTHS * outline.width, _IN_RESTS * outline.rest, _IN_DEVIATIONS * outline.deviation, least)

@@ -105,7 +105,7 @@ class Pencil:
     @property
     def masks(self) -> int:
         """How many there are. Collective."""
-        return 0 if self.space.damping is None else int(self.comm.sum((self.space.damping < 1).sum())[0])
+        return 0 if self.space.damping is None else int(self.comm.sum(int((self.space.damping < 1).sum()))[0])
 
     @property
     def remaining(self) -> int:

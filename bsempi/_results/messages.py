@@ -81,10 +81,7 @@ def plan(forecast: Forecast) -> str:
 
 
 def uncertain(doubt: float) -> str:
-    finding = (
-        f"; but rounding leaves the eigenvalues uncertain by up to {doubt:.1e}, which is not small beside their gaps"
-    )
-    return finding if doubt else ""
+    return f"; but rounding leaves the eigenvalues uncertain by up to {doubt:.1e}" if doubt else ""
 
 
 def cut_level(pencil: Pencil, theta: Array, following: float) -> str:

@@ -101,20 +101,11 @@ def _find(
             raise TooFewError(f"fewer than nev = {options.nev} eigenvalues lie above {options.above:g}: {there}")
         return pencil, run, found
 
-    return above_negative_roots(pencil_at, solve, Origin(_shift_in(resume), near=model is None))
-
-
-def _shift_in(resume: list[Checkpoint]) -> float | None:
-    """That of the pencil which wrote the checkpoint.
-
-    Earlier releases noted only a negative root, if they had met one. Such a checkpoint then serves as a start.
-    """
-    if not resume:
-        return None
-    if resume[0].notes.get("negative_root") is None:
-        return resume[0].notes.get("shift", 0.0)
-    resume[0] = replace(Checkpoint.restart(resume[0].vectors), history=resume[0].history)
-    return None
+    origin, notes = Origin(near=model is None), resume[0].notes if resume else None
+    if notes is not None:
+        root = notes.get("negative_root")
+        origin = origin._replace(shift=notes.get("shift", 0.0 if root is None else None), stored_root=root)
+    return above_negative_roots(pencil_at, solve, origin)
 
 
 def _show_plan(pencil: Pencil, request: Request) -> None:

@@ -146,7 +146,8 @@ def response(
         solve,
         Origin(),
     )
-    return Values(*(size * (size * part) for part in found[:3]), found.iterations)
+    tensors, errors, floors = (size * (size * part) for part in found[:3])
+    return Values(tensors, errors, floors, found.iterations)
 
 
 def _sources(pencil: Pencil, dipoles: Array, antiresonant: bool) -> Sources:

@@ -32,9 +32,13 @@ _STIFFENING_IN_ROUNDINGS = 100  # at least
 _SURVEY_TOLERANCE = 1e-9
 _SOFT = 0.5  # a pair that owes more than this of its curvature to δ cannot do without it
 _STIFFEST_PARTNER = 20  # times ‖Ω‖: the λ² of a zero mode is δ times the curvature of its partner
+_NEARLY_ZERO = 100  # times δ: without B, a Ritz value that has fallen so far is on its way to a zero mode
+_LOW = 0.01  # of ‖Ω‖: once the lowest Ritz value is below it, a survey goes on until it shows whether they are zero
+_IN_ROUNDINGS = 2  # the curvature that rounding can give a zero mode, and its partner together
 _AT_REST = 0.99  # of its last value: a Ritz value that falls by less has settled
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
 _MANY_MODES = 12  # from so many zero modes on, they are passed and not found
+_ONE_BLOCK_VECTORS, _LOCKED_VECTORS = 10, 3  # for each state that is found in one block, or in windows
 _MOST_PASSED = 100  # other states below the energy
 
 
@@ -104,24 +108,35 @@ class _Climb:
                     return found
                 everything = self._pencil.remaining if count == everything else everything
                 count += count // 2
-            below = passed if passed < len(soft) else max(2 * count, self._counted() if most is not None else 0)
+            below = passed if passed < len(soft) else max(2 * count, self._counted(most is not None))
             if most is not None and below > most:
                 raise MoreBelowError(below)
+            self._require_room(below)
             count, start = nev + max(count, below), None
 
-    def _counted(self) -> int:
-        """The unknown states below the energy, by inertia. It is zero where a factor would not be cheap."""
-        pencil = self._pencil
-        if not pencil.omega.storage.is_dense or not pencil.direct.fits(shifted=True):
+    def _require_room(self, below: int) -> None:
+        space = self._pencil.space
+        what = (
+            f"about {below} states lie at or below above = {self._request.above:g}, and to find and set aside them all"
+        )
+        vectors = _ONE_BLOCK_VECTORS if self._one_block else _LOCKED_VECTORS
+        self._pencil.comm.require_memory(vectors * below * space.pair_bytes * space.sites.local, what)
+
+    def _counted(self, may_change_route: bool) -> int:
+        """The unknown states below the energy, by inertia. It is zero where that would not be worth a factor."""
+        pencil, storage = self._pencil, self._pencil.omega.storage
+        worth = may_change_route if storage.is_dense else storage.is_sparse and self._one_block
+        if not worth or not pencil.direct.fits(shifted=True):
             return 0
         count = pencil.direct.count_roughly(self._energy, pencil.scale.norm, np.float64) or 0
         return count - int((pencil.deflated_values <= self._energy).sum())
 
     @property
     def _softest(self) -> float:
-        """The highest energy that δ can give a zero mode."""
-        partner = self._delta if self._pencil.space.hermitian else self._pencil.scale.norm
-        return float(np.sqrt(_STIFFEST_PARTNER * self._delta * partner))
+        """A Ritz value below this may be that of a zero mode."""
+        if self._pencil.space.hermitian:
+            return _NEARLY_ZERO * self._delta
+        return float(np.sqrt(_STIFFEST_PARTNER * self._delta * self._pencil.scale.norm))
 
     def _all_below(self) -> Goal:
         """It holds once a survey seems to contain no wanted state, which need then not be converged."""
@@ -131,9 +146,9 @@ class _Climb:
             nonlocal previous
             top, before = float(record.eigenvalues.max()) + self._pencil.shift, previous
             previous = top
-            return record.converged < len(record.eigenvalues) and (
-                top <= self._energy or _AT_REST * before < top < softest
-            )
+            low = record.eigenvalues.min() + self._pencil.shift < _LOW * self._pencil.scale.norm
+            enough = min(self._energy, softest) if low and self._may_pass else self._energy
+            return record.converged < len(record.eigenvalues) and (top <= enough or _AT_REST * before < top < softest)
 
         return holds
 
@@ -207,8 +222,9 @@ class _Climb:
         if not len(modes):
             return 0.0, modes
         comm, omega = self._pencil.comm, self._pencil.omega
-        G, K = comm.sum(modes.gram(omega.apply(modes)), modes.skew_gram(modes))
-        instability, coefficients = comm.agreed(frequencies, G, K, self._least_instability)
+        grams = comm.sum(modes.gram(omega.apply(modes)), modes.skew_gram(modes), modes.gram(modes))
+        least = _IN_ROUNDINGS * float(self._pencil.scale.rounding(0.0))
+        instability, coefficients = comm.agreed(frequencies, *grams, self._energy, least)
         ritz = rayleigh_ritz(span, omega.apply(span), len(span)) if (span := modes.combine(coefficients)) else None
         return instability, span.combine(ritz.Z) if ritz else modes[:0]
 

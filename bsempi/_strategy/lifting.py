@@ -41,21 +41,23 @@ def softness(Z: Block, OZ: Block, theta: Array) -> Array:
     return 1 - np.linalg.eigvalsh(sums)[:, 0] / theta
 
 
-def frequencies(G: Stack, K: Stack, energy: float) -> tuple[float, Stack]:
+def frequencies(G: Stack, K: Stack, N: Stack, energy: float, least_curvature: float) -> tuple[float, Stack]:
     """Of an invariant subspace: its largest instability, and the coefficients of its pairs above `energy`.
 
-    Instabilities are imaginary frequencies, and real ones of negative energy.
+    Instabilities are imaginary frequencies, and real ones of negative energy. N is the Euclidean Gram matrix. A pair
+    with less than the least curvature is a zero mode, whatever energy rounding has given it.
     """
     if form_of(G) is HERMITIAN:
         values, vectors = linalg.eigh(real_if_it_is(G[0]), real_if_it_is(1j * K[0]))
-        return max(0.0, -float(values[0])), vectors[None, :, values > energy].astype(complex)
+        return max(0.0, -float(values[0])), vectors[None, :, values > max(energy, least_curvature)].astype(complex)
     split = len(G) == 2
     G_whole = linalg.block_diag(*G)
     K_whole = np.block([[0 * K[0], K[0]], [K[1], 0 * K[1]]]) if split else K[0]
     rates, vectors = linalg.eig(np.linalg.solve(K_whole, G_whole))
     energies = np.einsum("ij,ij->j", vectors.conj(), G_whole @ vectors).real
     worst = max(np.abs(rates.real).max(), np.abs(rates.imag[energies < 0]).max(initial=0.0))
-    kept = vectors[:, (rates.imag > energy) & (energies > 0)]
+    lengths = np.einsum("ij,ij->j", vectors.conj(), linalg.block_diag(*N) @ vectors).real
+    kept = vectors[:, (rates.imag > energy) & (energies > least_curvature * lengths)]
     spans = np.split(np.hstack([kept.real, kept.imag]), len(G))
     columns = kept.shape[1] * (1 if split else 2)
     return float(worst), np.stack([np.linalg.svd(span)[0][:, :columns] for span in spans])

@@ -23,4 +23,4 @@ def above_negative_roots(pencil_at: Callable[[Origin], Pencil], task: Callable[[
         except NotDefiniteError as error:
             if isinstance(error, InputError) or not pencil.shiftable or (attempts := attempts + 1) > _MOST_SHIFTS:
                 raise
-            origin = origin._replace(shift=None, root=min(error.curvature or 0.0, 0.0) - pencil.shift)
+            origin = Origin(root=min(error.curvature or 0.0, 0.0) - pencil.shift, near=origin.near)

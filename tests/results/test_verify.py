@@ -103,3 +103,55 @@ def test_a_further_copy_of_the_top_level_is_not_missing(storage):
 def test_a_result_of_a_repaired_matrix_passes():
     triangle = np.tril(matrices.real_form(*matrices.dominant(40, real=True)))
     assert bsempi.verify(triangle, bsempi.williamson(triangle, 3, repair=True))
+
+
+def blurred_copies(copies, noise, edge=530.0):
+    """The lowest 30 levels of a core edge whose levels are all double, with so many copies of each."""
+    m, rng = 200, np.random.default_rng(0)
+    G = rng.normal(size=(m, m))
+    a = np.diag(edge + np.linspace(0, 2, m)) + 0.003 * (G + G.T)
+    A, V = np.kron(np.eye(2), a), np.kron(np.eye(2)[:, :copies], np.linalg.eigh(a)[1][:, :30])
+    X = np.linalg.qr(V + noise * rng.normal(size=V.shape))[0]
+    values, mixing = np.linalg.eigh(X.T @ A @ X)
+    return A, (values, X @ mixing, 0 * X)
+
+
+@storages
+@pytest.mark.parametrize("noise", [1e-9, 2e-4, 2e-3])
+@pytest.mark.direct
+def test_half_of_the_states_is_never_complete_however_the_errors_overlap(storage, noise):
+    A, states = blurred_copies(1, noise)
+    found = bsempi.verify(hosts.problem(A, 0 * A, storage), states, tol=1e-3)
+    assert not found.complete
+    assert not found.passed
+
+
+@pytest.mark.direct
+def test_overlapping_errors_are_proved_complete_where_they_are():
+    A, states = blurred_copies(2, 2e-5)
+    found = bsempi.verify(bsempi.Problem.from_blocks(A), states, tol=1e-5)
+    assert found.passed
+    assert found.proof
+
+
+@pytest.mark.direct
+def test_a_tolerance_that_is_too_loose_to_tell_is_named():
+    A, states = blurred_copies(2, 1e-2)
+    found = bsempi.verify(bsempi.Problem.from_blocks(A), states, tol=1e-3)
+    assert found.residuals.max() < 1e-3
+    assert (found.passed, found.complete, found.proof) == (False, False, False)
+    assert "too loose to tell" in found.message
+
+
+@pytest.mark.direct
+def test_wrong_values_beside_a_mask_do_not_pass_by_their_residuals():
+    A, X = np.diag(np.append(np.linspace(1, 2, 30), 1e30)), np.eye(31)[:, :2]
+    found = bsempi.verify(bsempi.Problem.from_blocks(A), ([4e9, 5e9], X, 0 * X))
+    assert found.residuals.max() < 1e-14
+    assert not found.passed
+
+
+@pytest.mark.direct
+def test_one_state_given_twice_is_not_complete():
+    X = np.eye(4)[:, [1, 1, 2]]
+    assert not bsempi.verify(bsempi.Problem.from_blocks(np.diag([1.0, 2, 3, 4])), ([2.0, 2, 3], X, 0 * X)).complete

@@ -144,7 +144,11 @@ class Trial:
         }
         options |= {"tol": case.tol, "method": case.method}
         if "criterion" in ways and case.tol:  # with a tolerance that stays well above rounding
-            unit = 1.0 if ways["criterion"] == "absolute" else np.abs(self.values).min(where=abs(self.values) > 1e-7, initial=self.norm)
+            unit = (
+                1.0
+                if ways["criterion"] == "absolute"
+                else np.abs(self.values).min(where=abs(self.values) > 1e-7, initial=self.norm)
+            )
             options |= {"criterion": ways["criterion"]} if case.tol * unit > 1e-13 * self.norm else {}
         if "tamm_dancoff" in ways:
             options["tamm_dancoff"] = True
