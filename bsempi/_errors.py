@@ -56,6 +56,10 @@ class OutOfMemoryError(InputError, MemoryError):
     """A step needs more memory than is free."""
 
 
+class AllocationError(OutOfMemoryError):
+    """The memory has run out where no check had foreseen it."""
+
+
 class TooFewError(InputError):
     """Fewer eigenvalues lie above the given energy than were asked for."""
 

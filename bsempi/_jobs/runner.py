@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._errors import InputError, NotDefiniteError
+from .._errors import AllocationError, InputError, NotDefiniteError
 from .._formats import storage
 from .._jobfile.parser import Case
 from .._output import tables
@@ -19,6 +19,8 @@ EXPECTED = (InputError, ArithmeticError, OSError)
 
 
 def exit_code(error: BaseException) -> int:
+    if isinstance(error, AllocationError):
+        return 1
     return 2 if isinstance(error, InputError) else 4 if isinstance(error, NotDefiniteError) else 1
 
 

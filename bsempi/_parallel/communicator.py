@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import InputError, OutOfMemoryError
+from .._errors import AllocationError, InputError, OutOfMemoryError
 from .._kernels.stacks import Array
 from . import launcher, lifetime, machine, messages
 from .profile import Profile
@@ -71,9 +71,9 @@ class Communicator:
                     thing.destroy()
             self._temporaries, self.nested = outer, was_nested
 
-    def _out_of_memory(self, cause: Exception) -> OutOfMemoryError:
+    def _out_of_memory(self, cause: Exception) -> AllocationError:
         """It waits for the other ranks to run out too. If they are waiting for this one instead, the job is aborted."""
-        error = OutOfMemoryError(
+        error = AllocationError(
             f"the memory has run out ({str(cause) or 'no details'}). {machine.memory_advice()}. Asking for fewer "
             "states at a time, or giving the matrix with copy=False, also saves memory"
         )

@@ -20,6 +20,7 @@ from .._operators.stored import SparseOperator
 # can bind a state about 2.5 times their size below the diagonal.
 _IN_WIDTHS, _IN_RESTS = 4, 3
 _IN_DEVIATIONS = 0.1  # at least, so that a flat band at the bottom does not make A ill conditioned
+_MOST_HEIGHT = 0.3  # of about the norm of A, because a shift that raises the norm puts the last digit out of reach
 _LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES = 1e-6, 1e5  # of that entry, so that its rounding stays small beside the height
 _HIGHEST, _LOWEST = 3, 1 / 8  # heights, between which the user's origin serves as well as ours
 _ESTIMATE_ERROR = 2  # times the other entries: how far too low an estimated diagonal may lie
@@ -53,12 +54,13 @@ def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, ma
         return 2 * abs(origin.stored_root) + _STORED_SHIFT * scale.norm
     lowest, root = outline.lowest, origin.root
     least = max(_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES * scale.noise) * abs(lowest)
-    height = max(_IN_WIDTHS * outline.width, _IN_RESTS * outline.rest, _IN_DEVIATIONS * outline.deviation, least)
+    usual = min(_IN_WIDTHS * outline.width, _MOST_HEIGHT * (outline.deviation + abs(lowest)))
+    height = max(usual, _IN_RESTS * outline.rest, _IN_DEVIATIONS * outline.deviation, least)
     height = height or _OF_ZERO_MATRIX
     safe = _below_all_states(A, outline, least) if origin.near else -np.inf
     if root is not None:
         zero = max(min(lowest - height, root - abs(lowest - root)), safe if safe < root else -np.inf)
-    elif safe > 0 or lowest > _HIGHEST * height or (may_rise and _is_too_low(outline, height)):
+    elif safe > 0 or lowest > _HIGHEST * max(height, _IN_WIDTHS * outline.width) or (may_rise and _is_too_low(outline, height)):
         zero = max(lowest - height, safe)
     else:
         return 0.0

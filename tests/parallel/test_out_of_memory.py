@@ -16,7 +16,7 @@ try:
     bsempi.solve(problem, 2, method="adaptive")
 except bsempi.InputError as error:
     Basis.update = update
-    print(isinstance(error, MemoryError), bsempi.solve(problem, 1).converged, error, flush=True)
+    sys.stdout.write(f"{isinstance(error, MemoryError)} {bsempi.solve(problem, 1).converged} {error}")
 """
 
 

@@ -167,3 +167,14 @@ def test_a_sum_and_a_difference_in_si_units():
     strengths = 4 / 3 / mass * (np.linalg.eigh(K)[1].T @ d) ** 2
     lines = np.exp(-(((exact[:5, None] - exact) / exact[0]) ** 2) / 2) / (exact[0] * np.sqrt(2 * np.pi))
     np.testing.assert_allclose(found.intensity, lines @ strengths, atol=1e-3 * found.intensity.max())
+
+
+@pytest.mark.parametrize("origin", [0.0, -1.5])
+@pytest.mark.iterates("adaptive")
+def test_moving_a_low_origin_costs_no_digit(origin):
+    u = np.random.default_rng(0).standard_normal(900) / 150
+    A = np.outer(u, u) + np.diag(origin + np.sqrt(np.arange(1, 901)))
+    result = bsempi.solve(bsempi.Problem.from_blocks(A), 6, tamm_dancoff=True)
+    X = result.gather()[0]
+    assert result.converged
+    assert np.linalg.norm(A @ X - X * result.eigenvalues, axis=0).max() <= 1e-14 * (result.norm + 3)

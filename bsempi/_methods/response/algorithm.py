@@ -155,7 +155,7 @@ class _Response:
         count, scale, which = self._count, self._pencil.scale, self._shifts_of(batch)
         z, shape = self._shifts[which], (len(batch), len(self._mixings), -1)
         seen = self._modes.norm_of_inverse(z)
-        probing = self._inverses.need_probe(which, seen) & self._probing
+        probing = self._pencil.comm.broadcast(self._inverses.need_probe(which, seen) & self._probing)
         at = np.append(np.arange(len(z)).repeat(count), np.flatnonzero(probing))
         sources = np.append(np.tile(np.arange(count), len(z)), np.full(probing.sum(), count))
         solutions = self._modes.solutions(self._overlaps, sources, z[at])
