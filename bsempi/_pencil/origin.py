@@ -79,7 +79,8 @@ def _below_all_states(A: Operator, outline: Outline, least_height: float) -> flo
     if not isinstance(A, SparseOperator):
         return -np.inf
     margin = max(A.space.n**_MARGIN_POWER, _LEAST_MARGIN) * max(outline.spread, outline.deviation)
-    bound = _gershgorin(A.couplings(), outline.diagonal, margin) - max(margin, _LEAST_MARGIN * abs(outline.lowest))
+    margin = max(margin, _LEAST_MARGIN * abs(outline.lowest), _OF_ZERO_MATRIX)
+    bound = _gershgorin(A.couplings(), outline.diagonal, margin) - margin
     return bound if outline.lowest - bound > least_height else -np.inf
 
 
