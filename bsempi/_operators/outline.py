@@ -19,6 +19,7 @@ _SAMPLE = 4096  # diagonal entries that the quantiles are taken from
 _BAND = 0.05, 0.15  # the quantiles between which the width is measured, so that a few deep entries do not count
 _MASKED = 1e4  # times the norm of all else: such an entry takes its transition out of the low states
 _LEAST_KEPT, _LEAST_KEPT_SHARE = 8, 0.1  # of the lowest entries, which are never masks: the fewer of these
+_USUAL_GAP = 8  # spreads: an optical gap up to this counts as the spread, which saves ordinary problems some products
 _UNMEASURED = 0.01  # of the norm: the size of the other entries, where the operator was not probed
 
 
@@ -75,6 +76,8 @@ def scale_of(
     if cap < np.inf or shift:
         norm = unmasked
     spread = max(outline.spread, given.noise * (norm + abs(shift)))
+    if not shift and outline.lowest <= _USUAL_GAP * spread:
+        spread = max(spread, outline.lowest)
     return Scale(norm, given.noise, given.coupling, outline.rest, spread=spread), damping
 
 
