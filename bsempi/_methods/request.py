@@ -152,7 +152,6 @@ class Eigenpairs:
     """No root below these can easily have been passed over, so there is no need to search for one."""
     crowded: bool = False
     """The solver gave up on a cluster that crosses the edge of its block."""
-    caveat: str = ""
     spare: Block | None = None
     """The next Ritz vectors, where the request had hints."""
     below: int | None = None
@@ -174,7 +173,7 @@ class Eigenpairs:
             self.Z.space.join(self.Z, later.Z.chosen(mask)),
             self.residuals.joined(later.residuals.chosen(mask)),
         )
-        return replace(later, Z=Z, residuals=residuals, caveat=self.caveat or later.caveat)
+        return replace(later, Z=Z, residuals=residuals)
 
     @property
     def interrupted(self) -> bool:

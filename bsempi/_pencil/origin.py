@@ -60,7 +60,11 @@ def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, ma
     safe = _below_all_states(A, outline, least) if origin.near else -np.inf
     if root is not None:
         zero = max(min(lowest - height, root - abs(lowest - root)), safe if safe < root else -np.inf)
-    elif safe > 0 or lowest > _HIGHEST * max(height, _IN_WIDTHS * outline.width) or (may_rise and _is_too_low(outline, height)):
+    elif (
+        safe > 0
+        or lowest > _HIGHEST * max(height, _IN_WIDTHS * outline.width)
+        or (may_rise and _is_too_low(outline, height))
+    ):
         zero = max(lowest - height, safe)
     else:
         return 0.0

@@ -24,6 +24,7 @@ _NARROW = 10  # times the width of a level: all that lies so near below the top 
 _MOST_COUNTS = 16  # for the levels that are not clear of each other
 _USELESS = 0.25  # of the unit of energy: such an error bound does not say which eigenvalue is meant
 _CLEAR_OF_ZERO = 1e-6  # of the norm: each zero mode counts once, but only at a σ whose square is clear of rounding
+_A_MASK = 1e3  # times the norm
 _ITERATIONS = 1000
 _LARGEST_BLOCK = 400  # pairs: a search that does not converge in so small a space takes all of it as its block
 
@@ -186,9 +187,9 @@ def _by_solving(rest: Pencil, request: Request, energy: float, block_size: int |
     if not rest.wanted_states:
         return Search(None)
     lowest = find(rest, replace(independent_request(request), block_size=block_size), Run(_ITERATIONS))
-    if lowest.reason in (
-        Reason.ITERATION_LIMIT,
-        Reason.STAGNATED,
-    ):  # its vector may still be that of a state which is not wanted
+    value = lowest.residuals.theta.min(initial=np.inf)
+    if rest.masked and lowest.stalled and value > _A_MASK * rest.scale.norm:  # no low state is left
+        return Search(None)
+    if lowest.reason in (Reason.ITERATION_LIMIT, Reason.STAGNATED):  # its vector may be of a state that is not wanted
         return Search(None, False)
-    return Search(lowest if lowest.residuals.theta.min(initial=np.inf) < energy else None)
+    return Search(lowest if value < energy else None)

@@ -29,7 +29,7 @@ def progress_line(record: Iteration) -> str:
     )
 
 
-def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float, caveat: str) -> str:
+def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float) -> str:
     after = f"after {run.iterations} iterations"
     short = f"the largest residual is {residual:.1e}, and the tolerance {tol:.1e}"
     if residual <= tol:
@@ -37,7 +37,7 @@ def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float
     stall = f"stagnated {after}: the attainable residual is about {residual:.1e}, and the tolerance {tol:.1e}"
     match reason:
         case Reason.CONVERGED:
-            return f"converged {after}" + (f", but {caveat}" if caveat else "")
+            return f"converged {after}"
         case Reason.ITERATION_LIMIT:
             advice = "Raise max_iterations, or try another preconditioner"
             return f"stopped at the limit of {run.iterations} iterations: {short}. {advice}"

@@ -186,7 +186,7 @@ def _result(
         iterations=run.iterations,
         method=messages.method(run.stages),
         preconditioner=found.preconditioner,
-        message=messages.ending(pencil, run, reason, worst, options.tol, found.caveat)
+        message=messages.ending(pencil, run, reason, worst, options.tol)
         + messages.uncertain(tolerance.doubt(residuals)) * converged
         + messages.cut_level(pencil, residuals.theta, found.following) * converged
         + messages.set_aside(found.below, options.above),

@@ -194,7 +194,7 @@ class _Climb:
             best = excess
         if instability > self._least_instability:
             self._refuse_modes(instability, modes)
-        return replace(answer, complete=survey.complete, caveat=survey.caveat)
+        return replace(answer, complete=survey.complete)
 
     def _exact(self, modes: Block) -> Pencil:
         """A definite pencil with the eigenpairs of Ω, but for the modes. It is preconditioned as the survey was."""

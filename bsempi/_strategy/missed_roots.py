@@ -53,8 +53,8 @@ def with_no_root_missed(method: str, solver: Solver) -> Solver:
             if run.stopped_by is not None:
                 return replace(found, reason=Reason.STOPPED)
             if missed is None:
-                caveat = "" if finished else "a search for lower roots did not finish"
-                return replace(found, reason=tolerance.verdict(known), complete=True, caveat=caveat)
+                reason = tolerance.verdict(known) if finished else Reason.ITERATION_LIMIT
+                return replace(found, reason=reason, complete=finished)
             pencil.comm.profile.counts["missed_roots"] += 1
             run.renew_budget()
             again = by_lobpcg(method if method in VARIANTS else "adaptive", request.block(pencil.remaining))
@@ -71,7 +71,10 @@ def independent_request(request: Request) -> Request:
 
 
 def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> Search:
-    """By conjugate gradients, and by a block of vectors where a cluster or ill-conditioning keeps those from ending."""
+    """By conjugate gradients, and by a block of vectors where a cluster or ill-conditioning keeps those from ending.
+
+    Where the user's preconditioner lets neither end, ours has the last word.
+    """
     rest, limit = replace(pencil, projected=True), max(run.limit, _SEARCH_ITERATIONS)
     if rest.remaining == 0 or not energy > 0:
         return Search(None)
@@ -86,7 +89,10 @@ def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> S
             return Search(Eigenpairs(Z, residuals, Reason.STOPPED))
     if run.stopped_by is not None:
         return Search(None, False)
-    return _by_block(rest, request, run.aside(limit, until=lambda it: it.eigenvalues[0] + rest.shift < energy), energy)
+    found = _by_block(rest, request, run.aside(limit, until=lambda it: it.eigenvalues[0] + rest.shift < energy), energy)
+    if found.missed or found.finished or request.automatic_preconditioner or run.stopped_by is not None:
+        return found
+    return search_below(pencil, replace(request, preconditioner="auto", options_prefix=None), run, energy)
 
 
 def _by_block(rest: Pencil, request: Request, run: Run, energy: float) -> Search:

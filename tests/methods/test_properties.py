@@ -88,6 +88,13 @@ def test_a_seeded_sample_with_each_kernel(seed):
     assert outcome.verdict != "wrong", outcome.details
 
 
+@pytest.mark.parametrize("seed", [4001, 4127], ids=["a search that a poor preconditioner stalls", "a Gaussian's wing"])
+@pytest.mark.direct
+def test_draws_that_few_others_resemble(seed):
+    outcome = judge(random_problems.draw(seed))
+    assert outcome.verdict == "right", outcome.details
+
+
 def test_every_two_options_meet():
     drawn = [set(random_problems.draw(seed).options) for seed in range(2000)]
     names = [*random_problems.OPTIONS, *random_problems.SCALES, "kernel"]

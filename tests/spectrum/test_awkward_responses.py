@@ -149,3 +149,10 @@ def test_a_resumed_job_does_not_compute_it_again(shared_path, monkeypatch):
         np.testing.assert_allclose(bsempi.load_result(folder).polarizability[1][0], exact, atol=1e-7 * abs(exact).max())
         hosts.WORLD.barrier()
     assert not list(folder.glob("checkpoint*"))
+
+
+def test_dipoles_on_a_mask_alone():
+    A, d = np.diag(np.append(np.linspace(1, 2, 30), 1e12)), np.eye(31)[30]
+    assert bsempi.polarizability(bsempi.Problem.from_blocks(A), d, [0.0])[0, 0, 0] == pytest.approx(
+        4e-12, rel=1e-9, abs=0
+    )

@@ -123,9 +123,7 @@ class _Response:
         subspace, run, pending = self._subspace, self._run, np.arange(len(self._tensors))
         batch, ended = pending[:0], False
         if not subspace.size:
-            shifts = self._shifts[self._shifts_of(self._filled(batch, pending))]
-            S = self._S[: self._count].chosen(np.tile(np.arange(self._count), len(shifts)))
-            self._extend(S.space.join(S, S.space.zeros(len(S))), shifts.repeat(self._count), self._before, omega)
+            self._start(self._shifts[self._shifts_of(self._filled(batch, pending))], omega)
         while len(pending):
             batch = self._filled(batch, pending)
             ended = ended or run.stopped_by is not None or len(run.history) >= run.limit - bool(omega.rounding)
@@ -134,6 +132,13 @@ class _Response:
             pending, batch = np.setdiff1d(pending, batch[~unfinished]), batch[unfinished]
             if len(batch):
                 ended = not self._extend(R, shifts, solutions, omega)
+
+    def _start(self, shifts: Array, omega: Operator) -> None:
+        """From the sources, or from the probe if they lie wholly on folded masks."""
+        for sources in (self._S[: self._count], self._S[self._count :]):
+            R = sources.chosen(np.tile(np.arange(len(sources)), len(shifts)))
+            if self._extend(R.space.join(R, R.space.zeros(len(R))), shifts.repeat(len(sources)), self._before, omega):
+                return
 
     def _filled(self, batch: Array, pending: Array) -> Array:
         """The batch with further frequencies from all over the rest. It grows with the cost of the small problem."""
@@ -226,7 +231,8 @@ class _Response:
             subspace.extend(new, omega)
             worst, nothing = float(self._errors.max()), np.zeros(0)
             self._run.report(Iteration(self._run.next_iteration, worst, 0, "Omega", nothing, nothing))
-        self._decompose()
+        if subspace.size:
+            self._decompose()
         return len(new) > 0
 
     def _decompose(self) -> None:

@@ -25,6 +25,7 @@ _BLUR_SHARE = 0.6  # of the tolerance, which rough products may take
 _STIFFENING_SHARE = 0.1  # the same for the shift that makes Ω definite
 _LARGEST_PARTNER = 20  # times ‖Ω‖, which is a root mean square: the most curvature that a zero mode's partner has
 _ROUNDING_SHARE = 0.5  # of ‖Ω‖/δ times the error of a product: the vectors grow that long along a zero mode
+_STEEPEST = 8  # the relative change of a curve for a move by one width, in the far wing of a Gaussian
 _LEAST_STIFFENING = 4  # times the curvature at which Ω counts as singular
 
 
@@ -53,8 +54,8 @@ def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
     if not curve.above:
         return pencil, curve
     partner, width = _LARGEST_PARTNER * pencil.scale.norm, curve.width or DEFAULT_BROADENING * curve.above
-    if pencil.space.hermitian and curve.energies is not None:  # every line then moves by δ alone
-        partner = max(pencil.scale.norm, float(curve.energies.max()))
+    if curve.energies is not None:  # a line also moves by δ itself, and without B by no more
+        partner = max(partner * pencil.omega.coupled, pencil.scale.norm, _STEEPEST * float(curve.energies.max()))
     stiffening = curve.above * min(curve.above, _STIFFENING_SHARE * curve.tol * width)
     lowest = np.inf if curve.energies is None else max(float(curve.energies.min()), curve.above, pencil.scale.norm / 10)
     against_rounding = min(partner * pencil.scale.noise * pencil.scale.norm / curve.tol, curve.tol * width * lowest / 4)
