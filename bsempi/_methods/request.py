@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 OWN = "own"
 """The criterion of an inner solve: the pencil's own normalized residual, with its shift and without its masks."""
 _SAME = 1e-10  # of the unit of energy: an eigenvalue this near to an energy counts as equal to it
+_SAME_IN_NOISES = 200  # and so does one within its own rounding
 
 
 class Reason(Enum):
@@ -137,7 +138,9 @@ class Request:
 
 def _just_above(energy: float, pencil: Pencil) -> float:
     largest = max(abs(energy), abs(energy - pencil.shift))
-    return energy + max(_SAME * float(pencil.scale.unit(energy)), min(_SAME, 8 * pencil.scale.noise) * largest)
+    return energy + max(
+        _SAME * float(pencil.scale.unit(energy)), min(_SAME, _SAME_IN_NOISES * pencil.scale.noise) * largest
+    )
 
 
 @dataclass

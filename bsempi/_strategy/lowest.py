@@ -39,7 +39,7 @@ def in_one_block(method: str, k: int) -> Solver:
         pencil.comm.require_memory(
             _BLOCKS * k * space.pair_bytes * space.sites.local, f"a block of {k} pairs at n = {space.n}"
         )
-        if k > largest_block(pencil.remaining):
+        if k > largest_block(pencil.unmasked):
             return at_once(pencil, request, run)
         if method in VARIANTS:
             return by_lobpcg(method, k)(pencil, request, run)
@@ -97,7 +97,7 @@ def by_lobpcg(variant: str, k: int) -> Solver:
 def _growing(variant: str, k: int, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """LOBPCG, with twice the block whenever a cluster crosses the edge of this one."""
     widest = min(max(_MOST_GROWTH * k, _ALWAYS_ALLOWED), pairs_in_memory(facts_of(pencil)) / _BLOCKS)
-    while k <= largest_block(pencil.remaining):
+    while k <= largest_block(pencil.unmasked):
         may_grow = 2 * k <= widest or _dense_is_cheaper(pencil, 2 * k)
         found = _exactly_after_a_stall(variant, pencil, _in_block(pencil, request, k, may_grow), run)
         if not found.crowded:

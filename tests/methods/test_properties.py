@@ -88,7 +88,11 @@ def test_a_seeded_sample_with_each_kernel(seed):
     assert outcome.verdict != "wrong", outcome.details
 
 
-@pytest.mark.parametrize("seed", [4001, 4127], ids=["a search that a poor preconditioner stalls", "a Gaussian's wing"])
+@pytest.mark.parametrize(
+    "seed",
+    [572, 1807, 4001, 4127],
+    ids=["above at a core level", "mostly masks", "a stalled search", "a Gaussian's wing"],
+)
 @pytest.mark.direct
 def test_draws_that_few_others_resemble(seed):
     outcome = judge(random_problems.draw(seed))
