@@ -20,6 +20,7 @@ _RESOLVED = 1e-5
 # resolved to this figure over √n. A root that lies g units below them is then missed with a chance of about 2e-6/g.
 _GUARD = 2e-7
 _GUARDING_PAIRS = 2
+_AT_AN_EDGE = 0.25  # of that figure, above a far origin: localized and collective states lie close together there
 _ONE_LEVEL = 1e-4  # of the unit: among closer pairs, Rayleigh–Ritz can collect that amplitude in any one
 
 _ALWAYS_REACHED = 45  # times the noise of a product: 1e-14 in double precision
@@ -63,7 +64,8 @@ class Tolerance:
         self.scale, self._deflating = pencil.scale, len(pencil.deflated) > 0
         self._given_norm, self._masked = pencil.given_norm, pencil.masked
         self._own_tol = request.tol if iterating and request.criterion == "normalized" else np.inf
-        self._guard = guard_for(pencil.space.n) if iterating and request.guards_by_residual else None
+        guard = guard_for(pencil.space.n) * (_AT_AN_EDGE if pencil.shift < 0 else 1.0)
+        self._guard = guard if iterating and request.guards_by_residual else None
         self.floor = _COARSE_FLOOR * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
         """No goal lies below it."""
 
