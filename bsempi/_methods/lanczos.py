@@ -76,7 +76,7 @@ class Lanczos:
 
     def iterate(self) -> Eigenpairs:
         run, nev, b, w = self.run, self.request.count, self.block, self.space.width
-        tolerance = Tolerance(self.pencil, replace(self.request, guard=False, margin=1.0), iterating=True)
+        tolerance = Tolerance.aim(self.pencil, self.request)
         size, worst = self._start(), []
         while True:
             size = self._extend(size)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._kernels.stacks import Array
@@ -68,6 +70,11 @@ class Tolerance:
         self._guard = guard if iterating and request.guards_by_residual else None
         self.floor = _COARSE_FLOOR * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
         """No goal lies below it."""
+
+    @classmethod
+    def aim(cls, pencil: Pencil, request: Request) -> Tolerance:
+        """The goals of an iteration that has its own margin, and needs no guard against hidden roots."""
+        return cls(pencil, replace(request, guard=False, margin=1.0), iterating=True)
 
     def reported(self, residuals: Residuals) -> Array:
         """The residuals by the user's criterion."""

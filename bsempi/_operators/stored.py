@@ -202,9 +202,9 @@ class SparseOperator(StoredOperator):
 
     def couplings(self) -> SparseOperator:
         """The sizes of the entries off the diagonal, for an A without B."""
-        (A,), rows = self._parts, self.space.rows
+        (A,) = self._parts
         sizes = abs(A)
-        sizes.data[sizes.indices == np.arange(rows.start, rows.stop).repeat(np.diff(sizes.indptr))] = 0
+        sizes.data[_on_diagonal(sizes, self.space.rows.start)] = 0
         return SparseOperator(self.space, [sizes.astype(A.dtype, copy=False)])
 
     def multiply(self, block: Block, out: Block) -> None:
@@ -255,9 +255,14 @@ def interleave(*quarters: Any) -> Any:
     return sparse.csr_matrix((values[keep], (rows[keep], columns[keep])), shape=(2 * m, 2 * n))
 
 
-def _squares_off_diagonal(part: Any, start: int) -> float:
+def _on_diagonal(part: Any, start: int) -> Array:
+    """For each stored entry of some sparse rows, the first of which is row `start`."""
     rows = np.arange(start, start + part.shape[0], dtype=part.indices.dtype).repeat(np.diff(part.indptr))
-    others = part.data[part.indices != rows]
+    return part.indices == rows
+
+
+def _squares_off_diagonal(part: Any, start: int) -> float:
+    others = part.data[~_on_diagonal(part, start)]
     return float(np.vdot(others, others).real)
 
 

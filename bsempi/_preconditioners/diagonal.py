@@ -14,7 +14,6 @@ from .base import Preconditioner
 # Levels within the block are left to Rayleigh–Ritz, so the floor is about the distance to the first outside: a share of
 # the distance to the block's top, and a share of the block's width or, in a cluster, of the unit of energy.
 _TO_TOP, _OF_WIDTH, _OF_UNIT = 0.5, 0.1, 1e-3
-_OF_REST = 1.0  # times the other entries of a row: the blur of its level
 
 
 class Jacobi(Preconditioner):
@@ -46,7 +45,7 @@ class ShiftedDiagonal(Preconditioner):
 
     def _inverses(self, z: Array, levels: Array) -> Array:
         """1/(level − z), where the other entries of Ω blur each level: as a width among them, and as a floor below."""
-        blur = np.minimum(_OF_REST * (self._diagonal.scale.rest or 0.0), np.abs(z.real))
+        blur = np.minimum(self._diagonal.scale.rest or 0.0, np.abs(z.real))
         blur = np.maximum(blur, self._diagonal.scale.rounding(z.real))
         among = (z.real if self._diagonal.space.hermitian else np.abs(z.real)) > self._lowest
         gaps, width = levels - z.real, np.copysign(np.maximum(np.abs(z.imag), among * blur), z.imag)

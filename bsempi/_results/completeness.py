@@ -94,7 +94,7 @@ class _Counter:
     def __init__(self, pencil: Pencil, request: Request, levels: _Levels) -> None:
         self._pencil, self._levels, self._above = pencil, levels, request.above
         self._bottom = max(request.threshold(pencil), 0.0)
-        if self._bottom and not (pencil.space.hermitian or pencil.shiftable):
+        if self._bottom and not pencil.space.hermitian:
             lowest = levels.values[levels.values > self._bottom].min(initial=levels.top)
             self._bottom = max(self._bottom, min(lowest / 2, _CLEAR_OF_ZERO * pencil.scale.norm))
         self._passed: int | None = None if self._bottom else 0

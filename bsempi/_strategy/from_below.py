@@ -175,7 +175,7 @@ class _Climb:
     def _refine(self, survey: Eigenpairs, modes: Block) -> Eigenpairs:
         """From the survey to the eigenpairs of Ω itself. It has fewer than were asked for if the survey had too few."""
         pencil, nev, found, best = self._pencil, self._request.count, survey, np.inf
-        aim = Tolerance(pencil, replace(self._request, guard=False, margin=1.0), iterating=True)
+        aim = Tolerance.aim(pencil, self._request)
         tol = min(float(aim.goals(survey.residuals)[-nev:].min()), _SURVEY_TOLERANCE)
         soft = len(modes)
         for _ in range(_MOST_ROUNDS):

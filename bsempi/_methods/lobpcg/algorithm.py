@@ -75,7 +75,7 @@ class Lobpcg:
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve)
         self.inner_product = InnerProduct(variant, request.orthogonalization, self.curve)
-        if pencil.masked and variant.may_be_definite:  # C_n does not feel a mask, so the basis would drift onto it
+        if pencil.masked:  # C_n does not feel a mask, so the basis would drift onto it
             self.inner_product.fall_back()
         self.precision = Precision(pencil, tolerance, self.curve, k, rough=variant.may_be_definite and not exact)
         self.starts_rough = self.precision.omega.rounding > 0

@@ -229,11 +229,14 @@ class _Response:
             new = new_directions(subspace, R, room)
         if len(new):
             subspace.extend(new, omega)
-            worst, nothing = float(self._errors.max()), np.zeros(0)
-            self._run.report(Iteration(self._run.next_iteration, worst, 0, "Omega", nothing, nothing))
+            self._report()
         if subspace.size:
             self._decompose()
         return len(new) > 0
+
+    def _report(self) -> None:
+        worst, nothing = float(self._errors.max()), np.zeros(0)
+        self._run.report(Iteration(self._run.next_iteration, worst, 0, "Omega", nothing, nothing))
 
     def _decompose(self) -> None:
         subspace, comm = self._subspace, self._pencil.comm
@@ -248,9 +251,10 @@ class _Response:
         subspace, count, z = self._subspace, self._count, self._shifts
         if np.isfinite(self._errors).all() and self._overlaps.shape[1] == subspace.G.shape[1]:
             solutions = self._modes.solutions(self._overlaps, np.tile(np.arange(count), len(z)), z.repeat(count))
-            subspace.restrict(subspace.comm.agreed(_span_of, solutions))
-        subspace.refresh()
-        self._run.report(Iteration(self._run.next_iteration, float(self._errors.max()), 0, "Omega", *np.zeros((2, 0))))
+            subspace.restrict(subspace.comm.agreed(_span_of, solutions), renewed=subspace.size)
+        else:
+            subspace.refresh()
+        self._report()
         self._before = subspace.space.form.zeros(0, 0)
         self._decompose()
 

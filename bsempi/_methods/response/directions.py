@@ -23,14 +23,14 @@ def new_directions(subspace: Subspace, W: Block, most: int) -> Block:
     comm, form = subspace.comm, subspace.space.form
     lengths = stacks.per_column(comm.sum(W.dots(W))[0], form)
     project(W, subspace.orthonormal)
-    transform = comm.agreed(_independent, comm.sum(W.gram(W))[0], _VANISHED**2 * lengths, _DEPENDENT)
+    transform = comm.agreed(_independent, comm.sum(W.gram(W))[0], _VANISHED**2 * lengths)
     transform = transform[:, :, : most * form.width]
     new, empty = W.combine(transform), ~transform.any(axis=1)
     new.sectors[empty] = new.signature().sectors[empty]
     return new
 
 
-def _independent(gram: Stack, negligible: Array, dependent: float) -> Stack:
+def _independent(gram: Stack, negligible: Array) -> Stack:
     """Orthonormal combinations of the columns whose squared lengths are not negligible, the best determined first.
 
     They make whole pairs, with columns of zeros where a sector has too few.
@@ -40,6 +40,6 @@ def _independent(gram: Stack, negligible: Array, dependent: float) -> Stack:
     transform, most = np.zeros_like(gram), 0
     for sector, scale, out in zip(gram, scales, transform, strict=True):
         values, vectors = np.linalg.eigh(stacks.real_if_it_is(sector * scale * scale[:, None]))
-        kept = np.flatnonzero(values > dependent)[::-1]
+        kept = np.flatnonzero(values > _DEPENDENT)[::-1]
         out[:, : len(kept)], most = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]), max(most, len(kept))
     return transform[:, :, : -(-most // width) * width]

@@ -63,10 +63,10 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
     ours. A curve can also rest because no node has reached a line yet, so the weight that may hide there is added.
     """
     beta = beta_and_alpha(coefficients)[0]
-    nodes, weights = quadrature(coefficients, -np.inf if coefficients.ndim == 2 else 0.0)
-    lines, weights = nodes[nodes > curve.above], weights[nodes > curve.above]
+    nodes, at_nodes = quadrature(coefficients, -np.inf if coefficients.ndim == 2 else 0.0)
+    lines, weights = nodes[nodes > curve.above], at_nodes[nodes > curve.above]
     exact = not beta[-1].any()
-    if lost := _lost(coefficients, curve):
+    if lost := _lost(nodes, at_nodes, curve):
         return Estimate(lines, weights, lost, lost)
     if not len(lines):
         return Estimate(lines, weights, 0.0 if exact else _with_no_lines(coefficients, curve))
@@ -105,11 +105,11 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
     return found._replace(error=error + over_peak(_unresolved(coefficients, curve, lines, weights, probes, width)))
 
 
-def _lost(coefficients: Array, curve: Curve) -> float:
+def _lost(nodes: Array, weights: Array, curve: Curve) -> float:
     """The share of the weight that a raised cut has taken more than a width above zero, if that matters."""
     if not (least := max(curve.asked, curve.width or 0.0)) < curve.above or curve.width is None:
         return 0.0
-    lines, weights = quadrature(coefficients, least)
+    lines, weights = nodes[nodes > least], weights[nodes > least]
     reach = np.inf if curve.energies is None else max(float(curve.energies.max()), curve.above)
     share = weights[lines <= curve.above].sum() / max(weights[lines <= reach].sum(), np.finfo(float).tiny)
     return float(share) if share > curve.tol else 0.0
