@@ -95,7 +95,7 @@ class _Climb:
                 self._may_pass = False
                 if found := past_null_space(self._pencil, self._request, self._run, most or _MOST_PASSED):
                     return found
-            if all_soft and self._may_pass:
+            if all_soft and self._may_pass and count < everything:
                 count = _MANY_MODES
                 continue
             if cut_short and passed < count:  # these are low states of a stiff problem, and no zero modes
