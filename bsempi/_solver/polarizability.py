@@ -9,7 +9,8 @@ import numpy as np
 from .._arguments import integer, positive
 from .._errors import InputError, NotConvergedError
 from .._kernels.stacks import Array
-from .._methods.response.algorithm import Sources, Values, respond
+from .._methods.response.algorithm import Values, respond
+from .._methods.response.sources import Sources
 from .._methods.run import Run
 from .._operators.balancing import SPREAD
 from .._operators.pairing import paired_halves, side_by_side

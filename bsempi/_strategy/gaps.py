@@ -57,19 +57,14 @@ class Gaps:
 
     def _far_side(self, bottom: float, known: Array) -> float:
         """Of the gap that starts at `bottom`."""
-        low, high, beyond = bottom, np.inf, 0
+        low, high, beyond, scale = bottom, np.inf, 0, self._pencil.scale
+        least_step = max(_FIRST_STEP * float(scale.unit(bottom)), _CLEAR * scale.norm)
         for _ in range(_MOST_PROBES):
             if high - low < _NARROW * (low - bottom) * (4 if beyond <= self._few else 1):
                 break
             if high - bottom < _CLEAR * bottom or self._interrupted():
                 break
-            probe = min(
-                low
-                + max(
-                    _FIRST_STEP * float(self._pencil.scale.unit(bottom)), low - bottom, _CLEAR * self._pencil.scale.norm
-                ),
-                (low + high) / 2,
-            )
+            probe = min(low + max(least_step, low - bottom), (low + high) / 2)
             unknown = self._unknown_below(probe, known, np.float32)
             low, high, beyond = (probe, high, beyond) if unknown <= 0 else (low, probe, unknown)
         return low - _NARROW**2 * (low - bottom)  # clear of what single precision may have miscounted

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._blocks.block import Block
-from ..._blocks.orthogonalization import project
 from ..._errors import NotDefiniteError
 from ..._kernels import stacks
 from ..._kernels.ritz import softest_direction
@@ -25,9 +24,11 @@ from ..precision import OF_DIAGONAL
 from ..run import Iteration, Run
 from ..subspace import Subspace
 from .directions import new_directions
+from .equations import Equations, Remainders, remainders
 from .errors import Inverses
 from .folded import Folded
 from .modes import Modes
+from .sources import Sources
 
 _LEAST_CAPACITY, _MOST_CAPACITY, _CAPACITY_PER_SOLUTION = 120, 1000, 12  # columns of a sector of the subspace
 _ROOM = 4  # times the solutions under way: they and the ones before, their corrections, and as much again
@@ -36,17 +37,6 @@ _MOST_RESONANT = 8  # frequencies among the eigenvalues, up to which rough produ
 _ROUGH_SHARE, _ROUGH_FLOOR = 0.25, 0.5  # of the tolerance, and of the rounding as a residual: where rough products end
 _SPANNED = 1e-14  # the squared share of a rough solution that the span of all may lose
 _ROUNDINGS = 4  # times the error of a product, and times what shows of the error of the small problem
-
-
-class Sources(NamedTuple):
-    """The operators of a response, as combinations of the pairs of a block.
-
-    A tensor is the sum of one term for each mixing. The second, if there is one, is taken at −z̄ and conjugated.
-    """
-
-    block: Block
-    mixings: Array
-    """For each term, a matrix with a row for each pair and a column for each operator."""
 
 
 class Values(NamedTuple):
@@ -76,12 +66,12 @@ class _Response:
     """An *equation* is one source, or the probe, at one *shift*, which is one term's argument for one frequency."""
 
     def __init__(self, pencil: Pencil, sources: Sources, frequencies: Array, run: Run, *, probing: bool) -> None:
-        space, terms, operators = pencil.space, len(sources.mixings), sources.mixings.shape[2]
-        self._run, self._mixings, self._probing = run, sources.mixings, probing
+        space, terms, operators = pencil.space, sources.terms, sources.mixings.shape[2]
+        self._run, self._sources, self._probing = run, sources, probing
         self._count, self._S = len(sources.block), space.join(sources.block, space.random(1, 73, gaussian=True))
         self._masks = Folded(pencil, self._S)
         pencil = self._pencil = self._masks.pencil
-        self._shifts = (np.stack([frequencies, -frequencies.conj()][:terms], axis=1) + pencil.shift).ravel()
+        self._shifts = sources.arguments(frequencies) + pencil.shift
         self._inverses = Inverses(pencil, self._shifts)
         self._per_frequency = 2 * terms * len(self._S)
         self._subspace = Subspace(pencil, self._capacity(len(frequencies)))
@@ -149,7 +139,7 @@ class _Response:
         return np.append(batch, others[np.linspace(0, len(others) - 1, more).astype(int)])
 
     def _shifts_of(self, batch: Array) -> Array:
-        return (len(self._mixings) * batch[:, None] + np.arange(len(self._mixings))).ravel()
+        return (self._sources.terms * batch[:, None] + np.arange(self._sources.terms)).ravel()
 
     def _examine(self, batch: Array, tol: float, rounding: float) -> tuple[Array, Block, Array, Stack]:
         """Notes the values of these frequencies, and returns which are unfinished.
@@ -157,62 +147,42 @@ class _Response:
         It also returns the residuals and the shifts of the equations that need a correction, and the coefficients of
         the solutions that are still in use.
         """
-        count, scale, which = self._count, self._pencil.scale, self._shifts_of(batch)
-        z, shape = self._shifts[which], (len(batch), len(self._mixings), -1)
-        seen = self._modes.norm_of_inverse(z)
-        probing = self._pencil.comm.broadcast(self._inverses.need_probe(which, seen) & self._probing)
-        at = np.append(np.arange(len(z)).repeat(count), np.flatnonzero(probing))
-        sources = np.append(np.tile(np.arange(count), len(z)), np.full(probing.sum(), count))
-        solutions = self._modes.solutions(self._overlaps, sources, z[at])
-        R, squares, lengths, defects = self._residuals(solutions, sources, z[at], rough=rounding > 0)
-        ours, open_probes = slice(count * len(z)), probing.copy()
-        open_probes[probing] = self._inverses.probed(which[probing], seen[probing], squares[ours.stop :], rounding)
-
-        def worst(values: Array, factors: Array) -> Array:
-            """The sum over the terms of the largest figure of an operator, from those of the sources."""
-            weights = np.square(np.abs(self._mixings)) * np.count_nonzero(self._mixings, axis=1)[:, None]
-            of_operators = np.einsum("fts,tsa->fta", values[ours].reshape(shape), weights)
-            return (of_operators.max(axis=2) * factors.reshape(shape[:2])).sum(axis=1)
+        comm, which, terms = self._pencil.comm, self._shifts_of(batch), self._sources.terms
+        seen = self._modes.norm_of_inverse(z := self._shifts[which])
+        probing = comm.broadcast(self._inverses.need_probe(which, seen) & self._probing)
+        equations = Equations.of(z, self._count, probing)
+        solutions = self._modes.solutions(self._overlaps, equations.sources, equations.z)
+        left = remainders(self._subspace, self._masks, self._S, equations, solutions, rough=rounding > 0)
+        open_probes, of_probes = probing.copy(), left.squares[equations.is_probe]
+        open_probes[probing] = self._inverses.probed(which[probing], seen[probing], of_probes, rounding)
 
         expected = self._inverses.expected(which, seen, open_probes | (probing & (rounding > 0)))
-        floors = worst(lengths, expected * (_ROUGH_FLOOR * rounding) ** 2)
-        if not rounding:
-            lost = self._masks.error(sources, z[at], lengths)
-            floors = _ROUNDINGS * worst(scale.noise * scale.norm * lengths + defects + lost, np.ones(len(z)))
-        self._tensors[batch], self._floors[batch] = self._assembled(z), floors
-        self._errors[batch] = worst(squares, self._inverses.at(which, seen)) + floors
+        floors = self._floors[batch] = self._least_errors(equations, left, expected, rounding)
+        of_sources = (self._modes.tensors(self._overlaps, z) + self._masks.tensor)[:, :-1, :-1]
+        self._tensors[batch] = self._sources.tensors(of_sources)
+        self._errors[batch] = self._sources.worst(left.squares, self._inverses.at(which, seen)) + floors
+
         goals = np.maximum(tol * np.abs(self._tensors[batch]).max(axis=(1, 2)), 2 * floors)
-        unsolved, unfinished = worst(squares, expected) + floors > goals, self._errors[batch] > goals
-        unfinished = (unsolved | open_probes.reshape(shape).any(axis=(1, 2))) & unfinished
-        unfinished, unsolved, open_probes = self._pencil.comm.broadcast((unfinished, unsolved, open_probes))
-        kept = unfinished[at // shape[1]]
-        active = kept & np.where(sources < count, unsolved[at // shape[1]], open_probes[at])
-        kept_columns = columns_of(np.flatnonzero(np.tile(kept, 2)), self._pencil.space.form)
-        return unfinished, R.keep(np.flatnonzero(np.tile(active, 2))), z[at][active], solutions[:, :, kept_columns]
-
-    def _assembled(self, z: Array) -> Array:
-        raw = (self._modes.tensors(self._overlaps, z) + self._masks.tensor)[:, :-1, :-1]
-        terms = tr(self._mixings) @ raw.reshape(-1, len(self._mixings), self._count, self._count) @ self._mixings
-        return terms[:, 0] + terms[:, 1:].conj().sum(axis=1)
-
-    def _residuals(
-        self, solutions: Stack, sources: Array, z: Array, *, rough: bool
-    ) -> tuple[Block, Array, Array, Array]:
-        """Both parts of s − (Ω − zC_n)x. Then ‖r‖², ‖x‖² and |xᵀr|, which is only rounding, of each equation."""
-        subspace, m = self._subspace, len(z)
-        X, R = subspace.span.combine(solutions), subspace.OV[: subspace.size].combine(-solutions)
-        R[:m].local += self._S.local[sources]
-        turned = X.signature()
-        R.local += turned.scaled(np.tile(z.real, 2)).local
-        R[:m].local -= turned[m:].scaled(z.imag).local
-        R[m:].local += turned[:m].scaled(z.imag).local
-        if rough:  # its products are not quite symmetric, which leaves a part along V that no direction removes
-            project(R, subspace.orthonormal)
-        crossed = X[:m].dots(R[m:]) + X[m:].dots(R[:m])
-        squares, lengths, along, crossed = subspace.comm.sum(
-            self._masks.squares(R, np.tile(z, 2)), X.dots(X), X.dots(R), crossed
+        unsolved = self._sources.worst(left.squares, expected) + floors > goals
+        unfinished = (unsolved | open_probes.reshape(-1, terms).any(axis=1)) & (self._errors[batch] > goals)
+        unfinished, unsolved, open_probes = comm.broadcast((unfinished, unsolved, open_probes))
+        kept = unfinished[equations.at // terms]
+        active = kept & np.where(equations.is_probe, open_probes[equations.at], unsolved[equations.at // terms])
+        columns = columns_of(np.flatnonzero(np.tile(kept, 2)), self._pencil.space.form)
+        return (
+            unfinished,
+            left.R.keep(np.flatnonzero(np.tile(active, 2))),
+            equations.z[active],
+            solutions[:, :, columns],
         )
-        return R, squares[:m] + squares[m:], lengths[:m] + lengths[m:], np.hypot(along[:m] - along[m:], crossed)
+
+    def _least_errors(self, equations: Equations, left: Remainders, inverses: Array, rounding: float) -> Array:
+        """For each frequency, the error that rough products leave, or else the rounding and the folded masks."""
+        if rounding:
+            return self._sources.worst(left.lengths, inverses * (_ROUGH_FLOOR * rounding) ** 2)
+        scale, lost = self._pencil.scale, self._masks.error(equations.sources, equations.z, left.lengths)
+        errors = scale.noise * scale.norm * left.lengths + left.defects + lost
+        return _ROUNDINGS * self._sources.worst(errors, np.ones(len(inverses)))
 
     def _extend(self, R: Block, shifts: Array, solutions: Stack, omega: Operator) -> bool:
         """By the corrections for these residuals. Returns whether they added a direction."""
