@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 import bsempi
-from bsempi._kernels.gemm import Converting
+from bsempi._kernels.gemm import converting
 from bsempi._parallel.grid import GridMatrix, GridProduct, Plan, length
 from bsempi._preconditioners.automatic import flops_of_iteration
 from bsempi._preconditioners.core import core_size
@@ -50,8 +50,8 @@ def product_seconds(plan, k):
     comm = SimpleNamespace(mpi=silent, swap=lambda _, rank, shape: np.ones(shape), count_exchange=lambda _: None)
     layout, source = SimpleNamespace(comm=comm, own=own), np.ones((2 * k, length(own)), np.float32)
     matrix = GridMatrix(np.ones((length(own), 2 * N)), layout, plan)
-    product = GridProduct(matrix, layout, plan, lambda piece, offset: Converting(piece.T, 1.0))
-    whole, vectors = Converting(np.ones((PANEL, 2 * N)).T, 1.0), np.ones((2 * k, 2 * N), np.float32)
+    product = GridProduct(matrix, layout, plan, lambda piece, offset: converting(piece, False, np.float32, 1.0, offset))
+    whole, vectors = converting(np.ones((PANEL, 2 * N)), False, np.float32), np.ones((2 * k, 2 * N), np.float32)
     turns = [(timed(lambda: product(source))[0], timed(lambda: whole(vectors))[0]) for _ in range(5)]
     return np.min(turns, axis=0) * [1, length(own) / PANEL]
 
