@@ -47,9 +47,23 @@ def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Product:
     return multiply
 
 
-def converting(rows: Array, hermitian: bool, precision: type[np.floating], unit: float = 1.0) -> Product:
-    """The same for rows that are converted to this precision in each product, and divided by the unit."""
-    return transposed(_in_real(lambda matrix: Converting(matrix, precision, unit)), rows, hermitian)
+def converting(
+    rows: Array, hermitian: bool, precision: type[np.floating], unit: float = 1.0, left_out: int | None = None
+) -> Product:
+    """The same for rows that are converted to this precision in each product, and divided by the unit.
+
+    The diagonal of the rows at the offset `left_out` is taken as zero. It must be real.
+    """
+
+    def prepare(matrix: Array) -> Product:
+        offset = left_out and (-left_out if _in_c_order(matrix) else left_out)
+        return Converting(matrix, precision, unit, offset, 2 if rows.dtype.kind == "c" else 1)
+
+    return transposed(_in_real(prepare), rows, hermitian)
+
+
+def clear_diagonal(matrix: Array, offset: int) -> None:
+    np.fill_diagonal(matrix[max(0, -offset) :, max(0, offset) :], 0)
 
 
 def _in_c_order(matrix: Array) -> bool:
@@ -107,8 +121,12 @@ class Converting:
 
     HEIGHT, WIDTH = 384, 4096
 
-    def __init__(self, matrix: Array, precision: type[np.floating], unit: float) -> None:
+    def __init__(
+        self, matrix: Array, precision: type[np.floating], unit: float, left_out: int | None, reals: int
+    ) -> None:
+        """`left_out` is the offset of a diagonal in the order of the memory, in entries of so many real numbers."""
         self._matrix, self._unit, self._floor = matrix, unit, subnormal.floor_for(matrix, precision, unit)
+        self._left_out, self._reals = left_out, reals
 
     def __call__(self, source: Array) -> Array:
         by_rows = _in_c_order(self._matrix)
@@ -122,7 +140,10 @@ class Converting:
             for top in range(0, len(stored), self.HEIGHT):
                 rows = slice(top, top + self.HEIGHT)
                 tile = stored[rows, columns]
-                tile = subnormal.convert(tile, self._unit, self._floor, buffer[: len(tile), : tile.shape[1]])
+                with np.errstate(over="ignore"):  # on the diagonal
+                    tile = subnormal.convert(tile, self._unit, self._floor, buffer[: len(tile), : tile.shape[1]])
+                if self._left_out is not None:
+                    clear_diagonal(tile[:, :: self._reals], self._left_out + top - left // self._reals)
                 if by_rows:
                     total[:, columns] += factor[:, rows] @ tile
                 else:

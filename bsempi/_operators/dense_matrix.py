@@ -82,7 +82,7 @@ class DenseMatrix:
 
         A run of columns shares its scale, so this holds for a vector that lies in the run with the longest columns.
         """
-        squares, run = self._squares[bool(kernel.copy_bytes)], packed.RUN // self._reals
+        squares, run = self._squares[kernel.omits_diagonal], packed.RUN // self._reals
         in_runs = np.add.reduceat(squares, np.arange(0, squares.shape[1], run), axis=1)
         return kernel.rounding and kernel.rounding * float(np.sqrt(in_runs.max() / min(run, squares.shape[1])))
 
@@ -102,11 +102,11 @@ class DenseMatrix:
             target[:] = product(_in_single(source) if kernel.rounding else source)
         if unit != 1:
             out.local *= unit
-        if kernel.copy_bytes:
+        if kernel.omits_diagonal:
             out.sectors[:] += (self.diagonals + self.offset)[:, None] * block.sectors
 
     def _unit(self, kernel: Kernel) -> float:
-        return (kernel.scales and float(np.sqrt(self._squares[bool(kernel.copy_bytes)].max()))) or 1.0
+        return (kernel.scales and float(np.sqrt(self._squares[kernel.omits_diagonal].max()))) or 1.0
 
     def _prepared(self, kernel: Kernel, unit: float) -> list[Product]:
         def prepare(rows: Array, diagonal: int) -> Product:

@@ -58,7 +58,9 @@ class Kernel(NamedTuple):
     prepare: Callable[[Piece], Product]
     least_entries: int = 0
     copy_bytes: float = 0.0
-    """For each real number. A copy leaves out the diagonal, which would otherwise set the size of the rounding."""
+    """For each real number."""
+    omits_diagonal: bool = False
+    """Its caller then adds the diagonal exactly, so that a far origin or a mask does not set the rounding."""
     scales: bool = True
     """False if it takes the entries as they are, and so has a unit of 1."""
 
@@ -84,12 +86,16 @@ def _resident(piece: Piece) -> Product:
 def _single_copy(piece: Piece) -> Product:
     with np.errstate(over="ignore"):  # on the diagonal
         rows = subnormal.in_precision(piece.rows, np.float32, piece.unit)
-    np.fill_diagonal(rows.real[max(0, -piece.diagonal) :, max(0, piece.diagonal) :], 0)
+    gemm.clear_diagonal(rows.real, piece.diagonal)
     return _resident(piece._replace(rows=rows))
 
 
-def _converting(precision: type[np.floating]) -> Callable[[Piece], Product]:
-    return lambda piece: gemm.converting(piece.rows, piece.is_whole, precision, piece.unit)
+def _single_pieces(piece: Piece) -> Product:
+    return gemm.converting(piece.rows, piece.is_whole, np.float32, piece.unit, piece.diagonal)
+
+
+def _double_pieces(piece: Piece) -> Product:
+    return gemm.converting(piece.rows, piece.is_whole, np.float64, piece.unit)
 
 
 KERNELS = (
@@ -100,6 +106,7 @@ KERNELS = (
         _packed,
         _PACKED_FROM,
         copy_bytes=packed.BYTES,
+        omits_diagonal=True,
     ),
     Kernel(
         "in single precision",
@@ -116,13 +123,15 @@ KERNELS = (
         _single_copy,
         _SINGLE_FROM,
         copy_bytes=4,
+        omits_diagonal=True,
     ),
     Kernel(
         "by pieces that are converted to single precision",
         _SINGLE_ROUNDING,
         lambda held, columns: columns >= _REPAYS_CONVERSION,
-        _converting(np.float32),
+        _single_pieces,
         _SINGLE_FROM,
+        omits_diagonal=True,
     ),
     Kernel(
         "in double precision",
@@ -135,7 +144,7 @@ KERNELS = (
         "by pieces that are converted to double precision",
         0.0,
         lambda held, columns: True,
-        _converting(np.float64),
+        _double_pieces,
         scales=False,
     ),
 )

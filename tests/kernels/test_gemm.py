@@ -35,6 +35,18 @@ def test_every_way_gives_the_product(way, shape, order, unit, real):
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "offset"), [((1, 5), 3), ((5, 1), -2), ((9, 9), 20), ((400, 4200), 3900), ((4200, 400), -3900)]
+)
+def test_a_diagonal_that_is_left_out_may_be_of_any_size(shape, offset, order, real):
+    on_diagonal = np.eye(*shape, offset, dtype=bool)
+    rest = matrices.gaussian(np.random.default_rng(0), shape, real) * ~on_diagonal
+    rows = np.asarray(rest + 1e60 * on_diagonal, order=order)
+    check(gemm.converting(rows, False, np.float32, 1.0, offset), rest, np.float32 if real else np.complex64)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("real", [True, False])
 def test_a_hermitian_matrix_in_either_order_and_precision(order, real):
     G = matrices.gaussian(np.random.default_rng(0), (601, 601), real)
     A = np.asarray((G + G.conj().T) / 2, order=order)

@@ -62,6 +62,21 @@ def test_the_route_and_the_products_stay_the_same(matrix, storage, above, stage)
     assert max(products) <= 1.2 * min(products)
 
 
+@pytest.mark.iterates
+def test_the_origin_does_not_round_the_rough_products_of_an_array_that_may_not_be_copied():
+    A, products = kernel(1500), []
+    levels = np.linalg.eigvalsh(A)[:12]
+    for origin in (1.0, 100.0, -100.0):
+        moved = A + origin * np.eye(len(A))
+        result = bsempi.solve(bsempi.Problem.from_blocks(moved, copy=False), 12, tol=1e-9, tamm_dancoff=True)
+        X = result.gather()[0]
+        assert np.linalg.norm(moved @ X - X * result.eigenvalues, axis=0).max() < 1e-7
+        np.testing.assert_allclose(result.eigenvalues - origin, levels, rtol=0, atol=1e-10)
+        assert result.counts["single_precision_flops"] > 0.7 * result.counts["dense_product_flops"]
+        products.append(result.counts["operator_vectors"])
+    assert max(products) <= 1.2 * min(products)
+
+
 @pytest.mark.iterates("shift-invert")
 def test_a_dense_matrix_is_not_copied_for_its_origin_and_is_left_as_it_was():
     A, peaks = kernel(700), []
