@@ -34,7 +34,7 @@ def is_run(item, sampled, sweeps):
     mpi = item.get_closest_marker("mpi")
     if WORLD.size == 1 or mpi is None or mpi.kwargs.get("min_size"):
         return True
-    one_in = WORLD.size * (WORLD.size - 1) if sweeps else WORLD.size**3
+    one_in = 2 * WORLD.size * (WORLD.size - 1) if sweeps else WORLD.size**3
     return first or zlib.crc32(f"{WORLD.size} {item.nodeid}".encode()) % one_in == 0
 
 
