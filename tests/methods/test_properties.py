@@ -90,8 +90,8 @@ def test_a_seeded_sample_with_each_kernel(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [572, 1807, 4001, 4127],
-    ids=["above at a core level", "mostly masks", "a stalled search", "a Gaussian's wing"],
+    [572, 1807, 4001, 4127, 7487],
+    ids=["above at a core level", "mostly masks", "a stalled search", "a Gaussian's wing", "a response on a ring"],
 )
 @pytest.mark.direct
 def test_draws_that_few_others_resemble(seed):

@@ -56,12 +56,16 @@ def polarizability(trial, dipoles, width, energies):
 
 
 def exact_response(omega, sources, z):
-    """By LAPACK's solution of the linear equations, which is refined in extended precision."""
-    signs = np.repeat([1.0, -1.0], len(omega) // 2)
-    lu, long = linalg.lu_factor(omega - z * np.diag(signs)), omega.astype(np.result_type(omega, np.longdouble))
-    x = linalg.lu_solve(lu, sources + 0j).astype(np.clongdouble)
-    for _ in range(2):
-        x += linalg.lu_solve(
-            lu, (sources - long @ x.real - 1j * (long @ x.imag) + z * signs[:, None] * x).astype(complex)
-        )
+    """By LAPACK's QR factors, and refined in extended precision.
+
+    LU factors would not do, because their entries can grow exponentially on a ring of sites.
+    """
+    signs = np.repeat([1.0, -1.0], len(omega) // 2)[:, None]
+    shifted, long = omega - z * np.diagflat(signs), omega.astype(np.result_type(omega, np.longdouble))
+    rows = np.abs(shifted).max(axis=1, keepdims=True)
+    Q, R = linalg.qr(shifted / rows)
+    x = np.zeros(sources.shape, np.clongdouble)
+    for _ in range(3):
+        left = sources - long @ x.real - 1j * (long @ x.imag) + z * signs * x
+        x += linalg.solve_triangular(R, Q.conj().T @ (left / rows).astype(complex))
     return (sources.conj().T @ x).astype(complex)
