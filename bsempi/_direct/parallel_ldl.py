@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._kernels.stacks import Array
 from .._parallel.layout import Layout
@@ -40,7 +41,7 @@ class ParallelLdl:
         self._rows, self._local, comm = rows, local, rows.comm
         # On a communicator that SuperLU_DIST has used before, some releases of PETSc ignore its options.
         self._mpi = comm.mpi.Dup()
-        mat, pc = rows.square_mat(local, self._mpi), PETSc.PC().create(self._mpi)
+        mat, pc = rows.square_mat(_with_whole_diagonal(rows, local), self._mpi), PETSc.PC().create(self._mpi)
         self._sides = [np.zeros((_COLUMNS, rows.local), PETSc.ScalarType) for _ in range(2)]
         self._objects = [mat, pc, *(rows.dense_mat(side, self._mpi) for side in self._sides)]
         comm.temporary(self)
@@ -86,6 +87,13 @@ class ParallelLdl:
             self._mpi.Free()
 
     destroy = close  # by which the end of the public call frees it
+
+
+def _with_whole_diagonal(rows: Layout, local: Any) -> Any:
+    """SciPy drops an entry that a shift has cancelled, and SuperLU_DIST ends the process where one is not stored."""
+    given, own = local.tocoo(), np.arange(rows.local)
+    places = np.append(given.row, own), np.append(given.col, rows.start + own)
+    return sparse.csr_matrix((np.append(given.data, np.zeros(rows.local)), places), local.shape)
 
 
 @contextmanager

@@ -10,7 +10,8 @@ from scipy import sparse
 
 import bsempi
 from bsempi._cli.main import main
-from bsempi._direct import parallel_ldl
+from bsempi._direct import distributed, parallel_ldl
+from bsempi._direct.interface import Direct
 from bsempi._formats import hdf5_writer
 from bsempi._parallel.layout import Layout
 from bsempi._parallel.runtime import complex_build
@@ -39,6 +40,16 @@ def factors(real):
             raise AssertionError("a problem that is not definite was solved")
 
 
+def a_shift_that_cancels_whole_rows():
+    levels = np.repeat([1.0, 2.0, 3.0], 4)
+    problem = bsempi.Problem.from_blocks(sparse.diags(levels).tocsr())
+    direct = Direct(problem._operator)
+    assert direct.distributed
+    with problem._operator.comm.working():
+        assert distributed.count_below(direct.matrix(), 2.0, 1e-12) is None
+        assert distributed.count_below(direct.matrix(), 2.5, 1e-12) == 8
+
+
 def job(folder, n):
     A, B = matrices.dominant(n, real=not complex_build())
     if MPI.COMM_WORLD.rank == 0:
@@ -56,6 +67,7 @@ try:
     gather, Layout.gather_matrix = Layout.gather_matrix, None
     for real in (True, False)[: 1 + complex_build()]:
         factors(real)
+    a_shift_that_cancels_whole_rows()
     Layout.gather_matrix, hdf5_writer._by_root = gather, None
     job(Path(sys.argv[2]), 200)
     job(Path(sys.argv[2]), 1)  # a rank without rows
