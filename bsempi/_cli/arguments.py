@@ -32,6 +32,7 @@ examples:
   bsempi solve --a kernel.h5:/A --order fortran --nev 5
   mpiexec -n 4 bsempi solve --abinit si_BSR --nev 20
   bsempi solve --yambo ndb.BS_PAR_Q1 --nev 50 --broadening 0.15eV --out sic
+  bsempi solve --yambo bse --nev 4 --out dispersion
 """
 PROBLEM_FLAGS = {
     "a": "the Hermitian block A. Without --b the problem is Tamm-Dancoff",
@@ -40,11 +41,12 @@ PROBLEM_FLAGS = {
     "hamiltonian": "H = [[A, B], [-conj B, -conj A]]",
     "bsepack": "A and B in BSEPACK's text format",
     "abinit": "Abinit's BSR file; its BSC file is found",
-    "yambo": "Yambo's ndb.BS_PAR_Q1; its other files are found",
+    "yambo": "Yambo's ndb.BS_PAR_Q1, or its folder for every q; the other files are found",
     "spd": "a real positive definite matrix, for its symplectic eigenvalues",
     "model": "a built-in problem: hbn:grid=48, gauss:n=400 or wiresaw:n=2000",
-    "dipoles": "n rows of up to 3 dipole components, for the absorption spectrum",
+    "dipoles": "n rows of up to 3 dipole components, or Yambo's ndb.dipoles, for the absorption spectrum",
     "energies": "the transition energies, which files of Yambo 5.2 lack",
+    "scissor": "for Yambo, in place of its last run's: a shift such as 1.5eV, or stored for the kernel's own energies",
     "units": "the units of the matrix: hartree, rydberg or eV",
     "order": "c or fortran, for files that do not say: by rows or by columns",
     "dtype": "the numbers of a raw binary file: float32, float64, complex64 or complex128",
@@ -85,6 +87,7 @@ LIBRARY_FLAGS = {
     "fortran": "print the path of the Fortran module's source",
 }
 _SHAPES: dict[str, dict[str, Any]] = {
+    "yambo": {"nargs": "+", "metavar": "PATH"},
     "range": {"nargs": 2, "metavar": "E"},
     "polarizability": {"nargs": "+", "metavar": "Z"},
 }
@@ -156,7 +159,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         help="fill in an empty triangle, or average away noise of up to 1%% of the largest entry",
     )
     solve.add_argument("--out", metavar="DIR", help="save the results here")
-    solve.add_argument("--write-yambo", metavar="DIR", help="also write DIR/ndb.BS_diago_Q1, for ypp and Yambo")
+    solve.add_argument("--write-yambo", metavar="DIR", help="also write DIR/ndb.BS_diago_Q*, for ypp and Yambo")
 
     run, check = (
         command("run", "run a YAML job"),

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
+from .._formats.yambo.folders import pattern_for
 from .._jobfile import parser
 from .._jobs import memory
 from .._jobs.progress import Progress
@@ -32,6 +33,7 @@ def solve(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
             name.removeprefix("checkpoint_"): getattr(args, name) for name in names if getattr(args, name) is not None
         }
 
+    args.yambo = args.yambo and pattern_for(args.yambo)
     data = {
         "problem": given(*PROBLEM_FLAGS, "repair", "general"),
         "solver": given(*SOLVER_FLAGS, "tamm_dancoff"),
@@ -45,14 +47,15 @@ def solve(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
         | given("progress"),
         "checkpoint": given("checkpoint_every", "checkpoint_interval", "wall_time"),
     }
-    cases = comm.on_root(lambda: parser.from_data(data, Path(), "the command line"))
-    return _run(cases, args, comm, stopper, Resumption.of_solve(args.words, comm.size, cases[0].job))
+    (written,) = comm.on_root(lambda: parser.as_written(data, Path(), "the command line"))
+    cases = comm.on_root(lambda: parser.at_every_q([written]))
+    return _run(cases, args, comm, stopper, Resumption.of_solve(args.words, comm.size, written.job))
 
 
 def run(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
     overrides = [*args.overrides, *(["output.overwrite=true"] if args.overwrite else [])]
     cases = comm.on_root(lambda: parser.load(args.job, overrides))
-    return _run(cases, args, comm, stopper, Resumption(args.words, comm.size))
+    return _run(cases, args, comm, stopper, Resumption(args.words, comm.size, bool(cases[0].job.output.yambo)))
 
 
 def _run(

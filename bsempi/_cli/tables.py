@@ -26,6 +26,10 @@ def _one(summary: dict[str, Any]) -> str:
     if strengths := summary.get("oscillator_strengths"):
         columns["oscillator strength"] = [f"{strength:.6f}" for strength in strengths]
     columns |= {f"energy ({unit})": [f"{value:.6f}" for value in values] for unit, values in converted}
+    if "gap" in summary:
+        unit, (gap, *bindings) = as_shown(summary, [summary["gap"], *summary["binding_energies"]])
+        lines.append(f"the gap, which is the lowest transition{_at_q(summary)}, is {gap:.6f} {unit}")
+        columns[f"binding energy ({unit})"] = [f"{binding:.6f}" for binding in bindings]
     if states := summary.get("leading_transitions"):
         columns["leading transition"] = [_transition(state[0]) for state in states]
     return "\n".join([*lines, *_aligned(columns), summary["message"]])
@@ -48,8 +52,17 @@ def _tensors(summary: dict[str, Any]) -> list[str]:
 
 def _transition(leading: dict[str, Any]) -> str:
     k, valence, conduction, spin = (leading.get(name) for name in LABELS)
-    words = [f"k {k}" if k else f"no. {leading['index']}", *[f"{valence} to {conduction}"] * bool(valence)]
+    point = f" {_vector(leading['k_reduced'])}" if "k_reduced" in leading else ""
+    words = [f"k {k}{point}" if k else f"no. {leading['index']}", *[f"band {valence} to {conduction}"] * bool(valence)]
     return ", ".join([*words, *[f"spin {spin}"] * bool(spin and spin > 1)]) + f" ({leading['weight']:4.0%})"
+
+
+def _at_q(summary: dict[str, Any]) -> str:
+    return f" at q = {_vector(summary['q'])}/bohr" if any(summary.get("q", ())) else ""
+
+
+def _vector(components: list[float]) -> str:
+    return f"({', '.join(f'{round(value, 4) + 0.0:g}' for value in components)})"
 
 
 def _overview(cases: list[dict[str, Any]]) -> str:

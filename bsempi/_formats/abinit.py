@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .._assembly.rows import Rows
+from .._assembly.rows import Rows, from_array
 from .._errors import InputError
 from .._kernels.stacks import Array
 from . import fortran_records
+from .abinit_zone import Zone
 from .crystal import Crystal, with_phase
 from .raw import RawFile
 
@@ -35,15 +37,17 @@ class _Header(NamedTuple):
     """Where the matrix starts."""
     k_points: int
     spinors: int
-    volume: float
-    bands: int
-    electrons: float
+    lattice: Array
+    zone: Zone | None
+
+    def describes(self) -> tuple[object, ...]:
+        return self.spins, self.position, self.k_points, self.spinors, self.lattice.tolist()
 
 
 def open_kernel(path: Path) -> Crystal:
     """From either file. Without a BSC file the problem is Tamm–Dancoff."""
     stem = path.name.removesuffix("BSC") if path.name.endswith("BSC") else path.name.removesuffix("BSR")
-    resonant, coupling = (path.with_name(stem + end) for end in ("BSR", "BSC"))
+    resonant, coupling, bands = (path.with_name(stem + end) for end in ("BSR", "BSC", "MDF.nc"))
     resonant = path if stem == path.name else resonant
     with resonant.open("rb") as stream:
         if not is_abinit(stream.read(64)):
@@ -51,12 +55,17 @@ def open_kernel(path: Path) -> Crystal:
     matrices, header = [read(resonant, "A", f"A ({resonant})")], _header(RawFile(resonant), resonant)
     if coupling.exists():
         matrices.append(with_phase(read(coupling, "B", f"B ({coupling})"), -1))
-        if _header(RawFile(coupling), coupling) != header:
+        if _header(RawFile(coupling), coupling).describes() != header.describes():
             raise InputError(f"{coupling} is of another calculation than {resonant}: their headers differ")
-    spin_factor = 2 / len(header.spins) / max(1, header.spinors)
-    crystal = Crystal(matrices, header.volume * header.k_points or None, spin_factor, _labels(header))
+    spin_factor, volume = 2 / len(header.spins) / max(1, header.spinors), abs(float(np.linalg.det(header.lattice)))
+    crystal = Crystal(matrices, volume * header.k_points or None, spin_factor, labels := _labels(header))
+    crystal.read_dipoles = lambda path, part: _haydock_dipoles(path, crystal)
     if len(matrices) == 2:
         crystal.companions, crystal.notes = [resonant if path == coupling else coupling], _if_stale(resonant, coupling)
+    if header.zone is not None and labels is not None:
+        crystal.lattice, crystal.gap = header.lattice, header.zone.gap(bands, labels)
+        crystal.k_points = partial(header.zone.k_points, header.k_points, partial(_traces, resonant, header))
+        crystal.companions += [] if crystal.gap is None else [bands]
     return crystal
 
 
@@ -88,22 +97,28 @@ def _latest_is_resonant(spectrum: Path, coupling: Path) -> bool:
 
 
 def _labels(header: _Header) -> Array | None:
-    """Transitions run by spin, k, valence band and conduction band. The bands are only known without spin."""
+    """Transitions run by spin, k, valence band and conduction band."""
     if any(count % max(1, header.k_points) for count in header.spins):
         return None
-    index = np.concatenate([np.arange(count) for count in header.spins])
-    per_point = np.repeat(header.spins, header.spins) // max(1, header.k_points)
-    labels = np.zeros((len(index), 4), int)
-    labels[:, 0], labels[:, 3] = index // per_point + 1, np.repeat(np.arange(len(header.spins)) + 1, header.spins)
-    top, pairs = header.electrons / 2, int(per_point[0])
-    if len(header.spins) == header.spinors == 1 and top.is_integer() and (empty := header.bands - int(top)) > 0:
-        valence, conduction = np.divmod(index % pairs, empty)
-        if pairs % empty == 0 and pairs // empty <= top:
-            labels[:, 1], labels[:, 2] = top - pairs // empty + 1 + valence, top + 1 + conduction
-    return labels
+    channels = []
+    for spin, count in enumerate(header.spins):
+        pairs, labels = count // max(1, header.k_points), np.zeros((count, 4), int)
+        labels[:, 0], labels[:, 3] = np.arange(count) // pairs + 1, spin + 1
+        if header.zone is not None and (bands := header.zone.bands(spin, pairs)) is not None:
+            labels[:, 1:3] = np.tile(np.transpose(bands), (count // pairs, 1))
+        channels.append(labels)
+    return np.concatenate(channels)
 
 
-def haydock_dipoles(path: Path, crystal: Crystal) -> Array | None:
+def _traces(path: Path, header: _Header) -> Array:
+    """The sum of A's diagonal over the first spin's transitions at each k-point."""
+    file, lengths = RawFile(path), np.arange(1, header.spins[0] + 1)
+    ends = header.position + np.cumsum(_ENTRY * lengths + 2 * _MARKER)
+    diagonal = [file.read(end - _MARKER - _ENTRY, 1, "<f8")[0] for end in ends.tolist()]
+    return np.reshape(diagonal, (header.k_points, -1)).sum(axis=1)
+
+
+def _haydock_dipoles(path: Path, crystal: Crystal) -> Rows | None:
     """From the restart file of a Haydock run, as (n, directions). None if it is no such file.
 
     After one step it holds each direction's starting vector d/‖d‖, and the factor −4πg‖d‖²/volume.
@@ -119,7 +134,8 @@ def haydock_dipoles(path: Path, crystal: Crystal) -> Array | None:
         raise InputError(f"{path} holds the dipoles only after a run with bs_haydock_niter 1 and bs_coupling 0")
     factors = np.array([contents[at].read(0, 1, "<c16")[0].real for at in range(7, len(records), 6)])
     starts = [contents[at].read(0, records[at].length // _ENTRY, "<c16") for at in range(5, len(records), 6)]
-    return np.transpose(starts) * np.sqrt(-factors * crystal.volume / (4 * np.pi * crystal.spin_factor))
+    lengths = np.sqrt(-factors * crystal.volume / (4 * np.pi * crystal.spin_factor))
+    return from_array(np.transpose(starts) * lengths, f"dipoles ({path})")
 
 
 def read(path: Path, role: str, name: str) -> Rows:
@@ -166,23 +182,22 @@ def _header(file: RawFile, path: Path) -> _Header:
     position = 0
 
     def record() -> Array:
-        """Its start, as integers."""
+        """As integers."""
         nonlocal position
         length = int(file.read(position, 1, "<i4")[0])
         start, position = position + _MARKER, position + length + 2 * _MARKER
         if length < 0 or file.read(position - _MARKER, 1, "<i4")[0] != length:
             raise InputError(f"{path} is damaged: a record of its header has two different lengths")
-        return file.read(start, min(length // 4, 60), "<i4")
+        return file.read(start, length // 4, "<i4")
 
-    if (forms := tuple(record()[2:].tolist())) != (_HEADFORM, _FFORM):
+    if (forms := tuple(record()[2:4].tolist())) != (_HEADFORM, _FFORM):
         raise InputError(f"{path} has Abinit's headform and fform {forms}; a BSR or BSC file has {_HEADFORM, _FFORM}")
     sizes = record()
     channels, pseudopotentials, paw = int(sizes[11]), int(sizes[13]), sizes[17] == 1
-    occupations = [record() for _ in range(3 + pseudopotentials + 2 * paw)][2]
+    arrays, _, mesh, *_ = [record() for _ in range(3 + pseudopotentials + 2 * paw)]
     *spins, k_points = record().tolist()
     if len(spins) != channels or channels not in (1, 2) or min(spins) < 1:
         raise InputError(f"{path} has a header that bsempi cannot read. It knows those of Abinit 9 and 10")
     file.require(position + _ENTRY * sum(spins) ** 2 // 2, path)
-    volume = abs(float(np.linalg.det(sizes[32:50].view("<f8").reshape(3, 3))))
-    electrons = float(occupations[2:4].view("<f8")[0])
-    return _Header(spins, position, k_points, int(sizes[10]), volume, int(sizes[59]), electrons)
+    lattice, zone = sizes[32:50].view("<f8").reshape(3, 3), Zone.parse(sizes, arrays.tobytes(), mesh.tobytes())
+    return _Header(spins, position, k_points, int(sizes[10]), lattice, zone)

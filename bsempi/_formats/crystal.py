@@ -5,15 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._assembly.rows import Rows
 from .._kernels.stacks import Array
 
 if TYPE_CHECKING:
-    from .yambo_optics import YamboRun
+    from .yambo.run import YamboRun
 
 LABELS = ("k", "valence", "conduction", "spin")
+
+
+class Confinement(NamedTuple):
+    """How a system that is periodic in fewer than three directions lies in its cell."""
+
+    kind: str
+    """One of sheet, wire and molecule."""
+    size: float
+    """The cell's height, cross-section or volume, which turns ε − 1 into 4πα."""
+    in_plane: tuple[bool, ...]
+    """For each direction of the dipoles of a sheet at q = 0: whether light at normal incidence can have it."""
 
 
 @dataclass
@@ -33,8 +44,21 @@ class Crystal:
     notes: list[str] = field(default_factory=list)
     lower_block: Rows | None = None
     """Of Ω, where the files hold it. It may differ from Ā."""
-    long_range: bool = False
-    """The kernel has the long-range part of the exchange, so that its states are the poles of 1/ε."""
+    feedback: float = 0.0
+    """The s in ε = 1 + χ/(1 + sχ), where χ is the sum over the states. With −1 they are the poles of 1/ε."""
+    confinement: Confinement | None = None
+    no_spectrum: str | None = None
+    """Why the files of this kernel can give none."""
+    read_dipoles: Callable[[Path, str | None], Rows | None] = lambda path, part: None
+    """From a file that the user names, and a part of it. It gives None for a file that is not the code's own."""
+    gap: float | None = None
+    """The energy of the lowest transition."""
+    q: Array | None = None
+    """The momentum of the states, in Cartesian components."""
+    lattice: Array | None = None
+    """A row for each vector."""
+    k_points: Callable[[], Array | None] = lambda: None
+    """Those that the labels count, in units of the reciprocal lattice vectors."""
     companions: list[Path] = field(default_factory=list)
     """The files that were read beside the one that the user named."""
     caveats: list[str] = field(default_factory=list)

@@ -33,6 +33,13 @@ def open_hdf5(path: Path) -> Any:
     return h5py.File(path, "r", locking="best-effort")
 
 
+def names_in(group: Any) -> list[str]:
+    """In the order of the file. HDF5 1.14 crashes when it sorts the names of a damaged group, as h5py asks it to."""
+    names: list[str] = []
+    group.id.links.iterate(lambda name: names.append(name.decode(errors="replace")), order=h5py.h5.ITER_NATIVE)
+    return names
+
+
 def read(path: Path, part: str | None, role: str, name: str, settings: FileSettings, *, matlab: bool) -> Rows:
     def slab(index: tuple[Any, ...]) -> Array:
         with open_hdf5(path) as file:
@@ -79,6 +86,7 @@ def matrices_in(file: Any) -> list[str]:
         if "MATLAB_sparse" in item.attrs or (array and "MATLAB_sparse" not in item.parent.attrs and name[0] != "#"):
             names.append(name)
 
+    names_in(file)  # raises an error where the next line would crash
     file.visititems(visit)
     return names
 

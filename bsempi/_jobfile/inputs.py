@@ -8,23 +8,19 @@ from typing import Any, NamedTuple
 
 from .. import models
 from .._assembly.hermitian import may_stay_single
-from .._assembly.rows import Rows, from_array
+from .._assembly.rows import Rows
 from .._errors import InputError
-from .._formats import abinit
 from .._formats.crystal import Crystal
-from .._formats.failures import reading
-from .._formats.files import open_matrix, reported, split_location
+from .._formats.dipoles import open_dipoles, own_entries
+from .._formats.files import reported
 from .._formats.settings import FileSettings
 from .._kernels.stacks import Array
 from .._models.hbn import Bands
-from .._operators.products import require_finite
 from .._operators.storage import DENSE, SHELL, SPARSE, Storage
 from .._parallel.communicator import Communicator
 from .._problem.files import ProblemFiles
 from .._problem.problem import Problem, from_files
 from .schema import FILE_KEYS, ProblemSection
-
-_AXES, _DIRECTIONS = 3, 12  # of the dipoles at most: in general, and of a crystal
 
 
 class Extent(NamedTuple):
@@ -57,14 +53,14 @@ class Source:
         self.section = section
         given = {key: file for key in FILE_KEYS if key != "dipoles" and (file := getattr(section, key))}
         settings = FileSettings.checked(section.order, section.dtype, section.packed)
-        self.files = ProblemFiles(given, settings, comm, section.general) if given else None
+        self.files = ProblemFiles(given, settings, comm, section.general, section.scissor) if given else None
         self.crystal = self.files.crystal if self.files else None
         self.uncoupled = bool(self.files and self.files.uncoupled)
         self.general = bool(self.files and self.files.general)
         self.extent = self._extent()
         with comm.together() if comm else nullcontext():
             self.units = self._units()
-            self.dipoles = self._open_dipoles()
+            self.dipoles = open_dipoles(section.dipoles, self.extent.n, self.crystal)
 
     def _extent(self) -> Extent:
         if self.files is None:
@@ -96,22 +92,6 @@ class Source:
             raise InputError(f"this problem is in {own}, not {said}. To have its results in {said}, set output.units")
         return said or own
 
-    def _open_dipoles(self) -> Rows | None:
-        if (location := self.section.dipoles) is None:
-            return self.crystal.dipoles if self.crystal else None
-        with reading(path := split_location(location)[0]):
-            values = abinit.haydock_dipoles(path, self.crystal) if self.section.abinit and self.crystal else None
-        rows = open_matrix(location, "dipoles") if values is None else from_array(values, f"dipoles ({location})")
-        n, most = self.extent.n, _DIRECTIONS if self.crystal else _AXES
-        if n not in rows.shape[: 1 + (rows.shape[0] <= most)]:
-            raise InputError(f"{rows.name} has shape {rows.shape}, but the problem has n = {n} rows")
-        if (components := rows.shape[rows.shape[0] == n]) > most:
-            raise InputError(
-                f"{rows.name} has {components} components, but there can be at most {most}. "
-                "In text, write a complex one as (re,im), or head its columns re and im"
-            )
-        return rows
-
     def load(self, comm: Communicator, report: Callable[[float], None] | None = None) -> Loaded:
         """`report` is told what share of this rank's part of the files has been read."""
         section, bsepack = self.section, self.files and self.files.bsepack
@@ -137,9 +117,4 @@ class Source:
         model: Any = self.section.model
         if rows is None:
             return Bands(model.grid, slice(own.start, own.stop)).dipoles() if model and model.name == "hbn" else None
-        if rows.shape[0] == self.extent.n:
-            dipoles = rows.read_dense(own.start, own.stop).T
-        else:
-            dipoles = rows.read_dense(0, rows.shape[0])[:, own.start : own.stop]
-        require_finite(dipoles, rows.name)
-        return dipoles
+        return own_entries(rows, self.extent.n, own)

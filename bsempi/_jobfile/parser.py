@@ -17,6 +17,7 @@ from pydantic import BaseModel, ValidationError
 from .._errors import InputError
 from .._formats.failures import reading
 from .._formats.text import open_text
+from .._formats.yambo.folders import kernels_in, q_index
 from . import plain_yaml
 from .paths import expanded
 from .schema import FILE_KEYS, Job
@@ -32,6 +33,8 @@ class Case:
     name: str
     """Its folder within the output directory. Empty if it is the only case."""
     swept: dict[str, Any]
+    q_index: int | None = None
+    """From 1, if it is one of the kernels of a folder of Yambo's."""
 
 
 def load(path: Path, overrides: list[str]) -> list[Case]:
@@ -63,6 +66,31 @@ def load(path: Path, overrides: list[str]) -> list[Case]:
 
 def from_data(data: dict[str, Any], base: Path, source: str) -> list[Case]:
     """Input paths are taken relative to `base`."""
+    return at_every_q(as_written(data, base, source))
+
+
+def at_every_q(cases: list[Case]) -> list[Case]:
+    """A case that names a folder of Yambo's, or a pattern, becomes one for each kernel."""
+    found = []
+    for case in cases:
+        problem = case.job.problem
+        if (kernels := kernels_in(Path(problem.yambo)) if problem.yambo else None) is None:
+            found.append(case)
+        elif problem.energies and len(kernels) > 1:
+            raise InputError(f"`energies` are those of one q, but {problem.yambo} has {len(kernels)} kernels")
+        else:
+            found += [_at_one_q(case, kernel) for kernel in kernels]
+    return found
+
+
+def _at_one_q(case: Case, kernel: Path) -> Case:
+    job, index = case.job.model_copy(deep=True), q_index(kernel)
+    job.problem.yambo, job.problem.dipoles = str(kernel), job.problem.dipoles if index == 1 else None
+    return Case(job, "-".join(filter(None, [case.name, f"Q{index}"])), case.swept, index)
+
+
+def as_written(data: dict[str, Any], base: Path, source: str) -> list[Case]:
+    """The cases of the list and the sweep, in which a folder of Yambo's is still one."""
     sweep = data.pop("sweep", None) or {}
     if not isinstance(sweep, dict) or not all(isinstance(values, list) and values for values in sweep.values()):
         raise InputError(f"{source}: sweep: it must map keys to lists, such as `problem.model.grid: [12, 24]`")

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from .._formats.settings import FileSettings
+from .._formats.yambo.energies import checked_scissor
 from .._methods.spectrum import estimate
 from .._strategy.options import CHOICES, DEFAULT_TOLERANCE, ENERGIES, Options
 from . import units
@@ -132,6 +133,7 @@ class ProblemSection(Section):
     model: Annotated[Model | None, BeforeValidator(_model)] = None
     dipoles: Text | None = None
     energies: Text | None = None
+    scissor: Annotated[str, BeforeValidator(checked_scissor)] | None = None
     units: Unit | None = None
     order: Text | None = None
     dtype: Text | None = None
@@ -148,8 +150,10 @@ class ProblemSection(Section):
                 f"give exactly one of: a and b, a alone, {', '.join(_SOURCES[1:])}, model "
                 f"(found: {', '.join(given) or 'none'})"
             )
-        if self.energies is not None and self.yambo is None:
-            raise ValueError("`energies` only go with `yambo`")
+        if (self.energies or self.scissor) and self.yambo is None:
+            raise ValueError("`energies` and `scissor` only go with `yambo`")
+        if self.energies and self.scissor:
+            raise ValueError("`energies` and `scissor` both set the transition energies. Give one of them")
         if FileSettings.checked(self.order, self.dtype, self.packed) != FileSettings() and given[0] in _OWN_FORMATS:
             raise ValueError(f"`order`, `dtype` and `packed` do not go with `{given[0]}`, which describes itself")
         if self.general and given[0] not in ("omega", "hamiltonian", "yambo"):
@@ -209,6 +213,7 @@ class Output(Section):
     directory: Text | None = None
     yambo: Text | None = None
     overwrite: bool = False
+    overwrite_yambo: bool = False
     units: Unit | None = None
     progress: Annotated[Literal["auto", "live", "plain", "none"], Word] = "auto"
 

@@ -42,7 +42,7 @@ from .watcher import Watcher
 from .whole_spectrum import WholeSpectrum
 
 Summary = dict[str, Any]
-_REPLACED = ("units", "output_units", "whole_spectrum", INPUTS)
+_REPLACED = (*physics.FACTS, "whole_spectrum", INPUTS)
 """What `CaseRun._physics` gives."""
 
 
@@ -71,6 +71,7 @@ class CaseRun:
         self._resuming, self._resumption = shared.resume and folder is not None, shared.resumption
         self._excitons: ExcitonFile | None = None
         self._comm, self._progress, self._say, self._job, self._folder = comm, progress, progress.say, job, folder
+        self._replaces_excitons = job.output.overwrite or job.output.overwrite_yambo
         self._loaded = self._load()
         self._problem = problem = self._loaded.problem
         self._identity = identity(problem, job.solver.tamm_dancoff)
@@ -97,8 +98,9 @@ class CaseRun:
         if crystal and crystal.companions:
             self._say(f"also reading {', '.join(map(str, crystal.companions))}")
         if crystal and crystal.yambo and output.yambo:
-            self._excitons = excitons = ExcitonFile(Path(output.yambo), crystal.yambo, general=source.general)
-            self._comm.on_root(lambda: excitons.require_writable(output.overwrite or self._resuming))
+            form = {"coupled": not self._job.solver.tamm_dancoff, "general": source.general}
+            excitons = self._excitons = ExcitonFile(Path(output.yambo), crystal.yambo, self._replaces_excitons, **form)
+            self._comm.on_root(lambda: excitons.require_writable(self._resuming, source.dipoles is not None))
         if source.uncoupled and unused_b is None:
             self._say("no B was given, so the problem is Tamm–Dancoff")
         with warnings.catch_warnings():
@@ -155,10 +157,11 @@ class CaseRun:
         Z = None if self._loaded.dipoles is None else results.load_block(folder.path / RESULT, self._problem)
         optics = self._optics(Z, stored.eigenvalues, whole)
         plain = {key: value for key, value in stored.summary.items() if key not in _REPLACED}
-        if not self._comm.any(not _same_optics(optics, stored) or plain | self._physics(whole) != stored.summary):
+        known = self._physics(whole, stored.eigenvalues)
+        if not self._comm.any(not _same_optics(optics, stored) or plain | known != stored.summary):
             return self._saving(stored.summary, lambda: self._comm.on_root(lambda: write_tables(folder.path)))
         self._say("the dipoles, the units or the spectrum's settings have changed, so the tables are computed again")
-        summary = results.with_optics(plain, optics) | self._physics(whole)
+        summary = results.with_optics(plain, optics) | known
         job = summary["job"] | {key: self._job.model_dump(exclude_none=True)[key] for key in ("problem", "spectrum")}
         summary = self._comm.broadcast(summary | {"job": job, "exit_code": 3 * self._unfinished(whole)})
         return self._finishing(summary, lambda: results.rewrite(folder.path, self._problem, stored, optics, summary))
@@ -194,8 +197,8 @@ class CaseRun:
         optics = self._optics(
             None if self._loaded.dipoles is None else result._vectors.block, result.eigenvalues, whole
         )
-        labels = self._loaded.crystal.labels if self._loaded.crystal else None
-        leading = {} if problem._symplectic else leading_transitions(result._vectors, len(result.eigenvalues), labels)
+        count, crystal = len(result.eigenvalues), self._loaded.crystal
+        leading = {} if problem._symplectic else leading_transitions(result._vectors, count, crystal)
         summary = summarize(result) | results.transitions_of(leading) | {"warm_start": initial is not None}
         summary = self._completed(summary, optics, whole, answered=result._answered, notes=notes)
         summary = self._finishing(summary, lambda: results.write(self._path, result, optics | leading, summary))
@@ -205,15 +208,17 @@ class CaseRun:
         """Only a finished answer is written, because that file cannot say that it is not one."""
         if (excitons := self._excitons) is None or summary["exit_code"] or not summary["eigenvalues"]:
             return summary
-        if self._comm.on_root(excitons.path.exists) and not self._job.output.overwrite:
+        if self._comm.on_root(excitons.path.exists) and not self._replaces_excitons:
             self._say(f"{excitons.path} exists already and is kept; --overwrite replaces it")
             return summary
         try:
-            excitons.write(vectors(), np.array(summary["eigenvalues"]), self._loaded.dipoles)
+            kept = excitons.write(vectors(), np.array(summary["eigenvalues"]), self._loaded.dipoles)
         except OSError as error:
             self._say(message := f"error: the excitons could not be written for Yambo: {error}")
             return summary | {"error": message.removeprefix("error: "), "exit_code": 1}
         self._say(f"the excitons for ypp are in {excitons.path}")
+        if kept is not None:
+            self._say(f"the file that was there holds more than these states, and is kept as {kept}")
         return summary
 
     def _whole_spectrum(self, stored: StoredResult | None = None) -> WholeSpectrum | None:
@@ -247,7 +252,7 @@ class CaseRun:
         notes: list[str],
     ) -> Summary:
         context = {
-            **self._physics(whole),
+            **self._physics(whole, np.array(summary["eigenvalues"])),
             "n": self._problem.n,
             "identity": self._identity,
             "exit_code": 0 if answered and not self._unfinished(whole) else 3,
@@ -309,10 +314,9 @@ class CaseRun:
             found |= curves(whole.lines.energies, squares, optics, np.inf) | {"spectrum/recurrence": whole.recurrence}
         return found | self._response.arrays
 
-    def _physics(self, whole: WholeSpectrum | None) -> Summary:
-        job = self._job
-        units = {"units": job.problem.units, "output_units": job.output.units} if job.problem.units else {}
-        return units | self._response.summary | ({"whole_spectrum": whole.summary()} if whole else {})
+    def _physics(self, whole: WholeSpectrum | None, energies: Array) -> Summary:
+        known = physics.facts(self._job, self._loaded, energies)
+        return known | self._response.summary | ({"whole_spectrum": whole.summary()} if whole else {})
 
 
 def _answers(summary: Summary, job: Job) -> bool:
@@ -330,6 +334,7 @@ def _same_optics(optics: dict[str, Array], stored: StoredResult) -> bool:
         "spectrum/energy": energy,
         "spectrum/intensity": intensity,
         "spectrum/dielectric_function": stored.dielectric_function,
+        "spectrum/alpha": stored.alpha,
         "response/frequency": frequency,
         "response/tensor": tensor,
     }

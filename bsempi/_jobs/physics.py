@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._errors import InputError
+from .._formats.crystal import Crystal
 from .._jobfile.inputs import Loaded, Source
 from .._jobfile.schema import Job
 from .._jobfile.units import energy_in
@@ -11,10 +14,8 @@ from .._methods.spectrum.estimate import DEFAULT_BROADENING
 from .._output.absorption import Optics
 
 _SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
-_LONG_RANGE = (
-    'the kernel has the long-range exchange (Lkind="full"), so its polarizability α is the response to the applied '
-    "field, and gives ε = 1/(1 − 4πα/V) in place of 1 + 4πα/V"
-)
+FACTS = ("units", "output_units", "gap", "binding_energies", "q", "k_points", "geometry")
+"""The keys of a summary that `facts` gives."""
 
 
 def fill_in_defaults(job: Job, source: Source) -> None:
@@ -40,19 +41,61 @@ def fill_in_defaults(job: Job, source: Source) -> None:
         raise InputError("this code's dipoles are in atomic units. For results in eV, set output.units")
     if crystal and "spin_factor" not in spectrum.model_fields_set:
         spectrum.spin_factor = crystal.spin_factor
+    if crystal and crystal.no_spectrum and source.dipoles is None:
+        _without_a_spectrum(job, crystal)
+
+
+def _without_a_spectrum(job: Job, crystal: Crystal) -> None:
+    """The states are still worth having, as at the finite q of a folder whose q = 0 has a spectrum."""
+    if job.solver.wants_pairs:
+        if dropped := [f"spectrum.{key}" for key in ("whole", "polarizability") if getattr(job.spectrum, key)]:
+            crystal.notes.append(f"{' and '.join(dropped)} is left out: {crystal.no_spectrum}")
+        job.spectrum.whole, job.spectrum.polarizability = False, None
+    else:
+        raise InputError(f"this kernel gives no spectrum: {crystal.no_spectrum}. For its eigenvalues set --nev")
 
 
 def caveats(job: Job, loaded: Loaded) -> list[str]:
     """What a user should know of the spectrum, and the requests that cannot be met."""
+    crystal = loaded.crystal
     if loaded.dipoles is not None:
         unsaved = job.spectrum.asked and not job.output.directory and not job.spectrum.whole
         found = ["the spectrum is not saved, because there is no output folder (--out)"] * bool(unsaved)
-        screened = job.spectrum.polarizability and loaded.crystal and loaded.crystal.long_range
-        return found + [_LONG_RANGE] * bool(screened) + (loaded.crystal.caveats if loaded.crystal else [])
+        if job.spectrum.polarizability and crystal and crystal.feedback:
+            found.append(_how_alpha_gives_epsilon(crystal.feedback))
+        return found + (crystal.caveats if crystal else [])
     requests = [f"spectrum.{key}" for key in sorted(job.spectrum.asked)]
-    lacking = "there are no dipoles (problem.dipoles, or --dipoles)"
+    lacking = (crystal and crystal.no_spectrum) or "there are no dipoles (problem.dipoles, or --dipoles)"
     found = [f"no spectrum is written, although {', '.join(requests)} is set: {lacking}"] * bool(requests)
     return found + [f"the excitons for Yambo get no intensities: {lacking}"] * bool(job.output.yambo)
+
+
+def _how_alpha_gives_epsilon(feedback: float) -> str:
+    if feedback == -1:
+        return (
+            'the kernel has the long-range exchange (Lkind="full"), so its polarizability α is the response to the '
+            "applied field, and gives ε = 1/(1 − 4πα/V) in place of 1 + 4πα/V"
+        )
+    return (
+        'the kernel lacks the long-range exchange (Lkind="bar"), so its polarizability α gives '
+        f"ε = 1 + χ/(1 + {feedback:.6g}χ), with χ = 4πα/V"
+    )
+
+
+def facts(job: Job, loaded: Loaded, energies: Array) -> dict[str, Any]:
+    """What a summary says of the units and the crystal, as far as it is known."""
+    found: dict[str, Any] = {"units": job.problem.units, "output_units": job.output.units} if job.problem.units else {}
+    if job.problem.model and job.problem.model.grid:
+        found["k_points"] = job.problem.model.grid**2
+    if (crystal := loaded.crystal) is None:
+        return found
+    if crystal.labels is not None:
+        found["k_points"] = int(crystal.labels[:, 0].max())
+    if crystal.gap is not None:
+        found |= {"gap": crystal.gap, "binding_energies": (crystal.gap - energies).tolist()}
+    if crystal.q is not None:
+        found["q"] = crystal.q.tolist()
+    return found | ({"geometry": crystal.confinement.kind} if crystal.confinement else {})
 
 
 def antiresonant(job: Job, loaded: Loaded) -> bool:
@@ -83,7 +126,8 @@ def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[
         settings.points,
         settings.volume,
         settings.antiresonant,
-        bool(crystal and crystal.long_range),
+        crystal.feedback if crystal else 0.0,
+        crystal.confinement if crystal else None,
     )
     warning = f"the broadening {width:g} is in {units}, like the matrix. For another unit write it as '{width:g} eV'"
     return optics, [warning] * (bare and width > _SUSPICIOUS * size)

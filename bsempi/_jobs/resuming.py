@@ -24,17 +24,20 @@ class Resumption:
     words: list[str]
     """The arguments that were given."""
     ranks: int
+    writes_yambo: bool = False
+    """The job also writes Yambo's file of excitons, which an --overwrite may be meant for."""
     job_text: str | None = None
 
     @classmethod
     def of_solve(cls, words: list[str], ranks: int, job: Job) -> Resumption:
         data = job.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        data["output"].pop("overwrite", None)
+        if data["output"].pop("overwrite", None) and job.output.yambo:
+            data["output"]["overwrite_yambo"] = True
         for section, keys in (("problem", FILE_KEYS), ("output", ("directory", "yambo"))):
             for key in set(keys) & set(data[section]):
                 data[section][key] = os.path.abspath(data[section][key]).replace("$", "$$")
         YAML().dump(data, text := io.StringIO())
-        return cls(words, ranks, f"{_HEADING}{storage.FORMAT_VERSION}\n{text.getvalue()}")
+        return cls(words, ranks, bool(job.output.yambo), f"{_HEADING}{storage.FORMAT_VERSION}\n{text.getvalue()}")
 
     def write_job(self, folder: Path) -> None:
         """A file of that name that the user wrote is left alone, and the command then repeats the flags."""
@@ -47,10 +50,11 @@ class Resumption:
     def command(self) -> str:
         program = shutil.which("bsempi")
         installed = program is not None and Path(program).parent == Path(sys.executable).parent
+        dropped = ["--resume", "--json"] if self.writes_yambo else ["--resume", "--json", "--overwrite"]
         words = [
             *filter(None, [os.environ.get("BSEMPI_EXEC")]),  # the launcher, which enters the environment
             *(["mpiexec", "-n", str(self.ranks)] if self.ranks > 1 else []),
             *(["bsempi"] if installed else [sys.executable, "-m", "bsempi"]),
-            *(word for word in self.words if word not in ("--overwrite", "--resume", "--json")),
+            *(word for word in self.words if word not in dropped),
         ]
         return shlex.join([*words, "--resume"])

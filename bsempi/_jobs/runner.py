@@ -30,7 +30,8 @@ def failure(message: str, code: int) -> Summary:
 
 
 def _described(case: Case) -> Summary:
-    return {"name": case.name, "label": case.job.problem.name, "swept": case.swept}
+    momentum = {} if case.q_index is None else {"q_index": case.q_index}
+    return {"name": case.name, "label": case.job.problem.name, "swept": case.swept, **momentum}
 
 
 @dataclass
@@ -44,12 +45,12 @@ class Runner(Shared):
         job = cases[0].job
         self.stopper.wall_time = job.checkpoint.wall_time
         if job.output.directory is None:
-            return self._run_case(cases[0], None)
+            return self._run_case(cases[0], None) if not cases[0].name else self._run_list(cases, None)
         root = Folder(self.comm, Path(job.output.directory))
         folders = [Folder(self.comm, root.path / case.name) for case in cases if case.name]
         with root.claimed():
             self._prepare(root, folders, job.output.overwrite)
-            return self._run_list(cases, root, folders) if folders else self._run_case(cases[0], root)
+            return self._run_list(cases, root) if folders else self._run_case(cases[0], root)
 
     def _prepare(self, root: Folder, folders: list[Folder], overwrite: bool) -> None:
         """Every folder is checked before any is changed, and all before the first case runs."""
@@ -59,23 +60,26 @@ class Runner(Shared):
                 with nullcontext() if folder is root else folder.claimed():
                     step(folder)
 
-    def _run_list(self, cases: list[Case], root: Folder, folders: list[Folder]) -> Summary:
+    def _run_list(self, cases: list[Case], root: Folder | None) -> Summary:
         summaries = [failure("not started", 3) | _described(case) for case in cases]
         overview = self._write_overview(root, summaries)
-        for index, (case, folder) in enumerate(zip(cases, folders, strict=True)):
+        for index, case in enumerate(cases):
             if index and self.stopper.poll(self.comm)[0]:
                 break
             self.progress.say(f"case {case.name} ({index + 1} of {len(cases)})")
+            folder = root and Folder(self.comm, root.path / case.name)
             try:
-                with folder.claimed():
+                with folder.claimed() if folder else nullcontext():
                     summary = self._run_case(case, folder)
             except EXPECTED as error:
                 self.progress.say(f"error: {error}")
                 summary = failure(str(error), exit_code(error))
             summaries[index] = summary | _described(case)
             overview = self._write_overview(root, summaries)
-        if overview["exit_code"] == 0:
+        if root and overview["exit_code"] == 0:
             root.discard_replaced()
+        if root and overview["exit_code"] == 3 and self.resumption:
+            self.progress.say(f"to continue, run: {self.resumption.command}")
         return overview
 
     def _run_case(self, case: Case, folder: Folder | None) -> Summary:
@@ -83,10 +87,11 @@ class Runner(Shared):
         previous, self._previous = self._previous, None
         if self.resume and (earlier := run.resume()) is not None:
             return earlier
-        summary, self._previous = run.solve(previous)
+        summary, result = run.solve(previous)
+        self._previous = result if case.q_index is None else None  # the states at one q say nothing of the next
         return summary
 
-    def _write_overview(self, root: Folder, summaries: list[Summary]) -> Summary:
+    def _write_overview(self, root: Folder | None, summaries: list[Summary]) -> Summary:
         codes = {summary["exit_code"] for summary in summaries}
         overview = {
             "format_version": storage.FORMAT_VERSION,
@@ -97,8 +102,12 @@ class Runner(Shared):
             "exit_code": next(code for code in (3, 1, 2, 4, 0) if code in codes),
             "cases": summaries,
         }
+        if root is None:
+            return overview
         try:
             root.require_held()
+            if resumption := self.resumption:
+                self.comm.on_root(lambda: resumption.write_job(root.path))
             self.comm.on_root(lambda: tables.write_summary(root.path, overview))
         except (OSError, InputError) as error:
             self.progress.say(message := f"error: the summary could not be saved: {error}")

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._blocks.block import Block
+from .._formats.crystal import Confinement
 from .._jobfile.units import BOHR, factor
 from .._kernels.lines import absorption, range_around, response
 from .._kernels.stacks import Array
 
 _TAIL = 5  # broadenings, within which states that were not computed would still add to the curve
+_SPEED_OF_LIGHT = 137.035999084  # in atomic units
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,9 @@ class Optics:
     points: int = 0
     volume: float | None = None
     antiresonant: bool = True
-    long_range: bool = False
-    """The states are the poles of 1/ε, and not of ε."""
+    feedback: float = 0.0
+    """As `Crystal.feedback`."""
+    confinement: Confinement | None = None
 
 
 def state_dipoles(Z: Block, dipoles: Array) -> Array:
@@ -67,7 +70,18 @@ def curves(energies: Array, squares: Array, optics: Optics, valid_below: float) 
         "spectrum/valid_below": np.array([grid[-1] if valid_below == np.inf else valid_below]),
     }
     if optics.volume is not None:
-        found["spectrum/dielectric_function"] = epsilon(grid, energies, squares, optics)
+        found |= {f"spectrum/{name}": values for name, values in responses(grid, energies, squares, optics).items()}
+    return found
+
+
+def responses(grid: Array, energies: Array, squares: Array, optics: Optics) -> dict[str, Array]:
+    """The cell's ε, the α of a sheet, wire or molecule, and a sheet's absorbance, which is NaN out of its plane."""
+    found = {"dielectric_function": (in_cell := epsilon(grid, energies, squares, optics))}
+    if (confinement := optics.confinement) is not None:
+        found["alpha"] = confinement.size * (in_cell - 1) / (4 * np.pi)
+    if confinement is not None and any(in_plane := confinement.in_plane[: squares.shape[1]]):
+        absorbance = 4 * np.pi * grid[:, None] * found["alpha"].imag / _SPEED_OF_LIGHT
+        found["absorbance"] = np.where(np.pad(in_plane, (0, squares.shape[1] - len(in_plane))), absorbance, np.nan)
     return found
 
 
@@ -76,4 +90,4 @@ def epsilon(grid: Array, energies: Array, squares: Array, optics: Optics) -> Arr
     both = response(grid, energies, squares, optics.broadening, optics.shape)
     both += response(-grid, energies, squares, optics.broadening, optics.shape).conj() * optics.antiresonant
     both *= 4 * np.pi * (BOHR if optics.angstrom else 1.0) / (optics.volume * factor(optics.units, "hartree"))
-    return 1 / (1 - both) if optics.long_range else 1 + both
+    return 1 + both / (1 + optics.feedback * both)

@@ -6,6 +6,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._blocks.block import Block
 from .._formats import hdf5_writer, storage
 from .._formats.crystal import LABELS
@@ -58,13 +60,12 @@ def transitions_of(found: dict[str, Array]) -> dict[str, Any]:
     """For the summary, where they have names."""
     if "transitions/labels" not in found:
         return {}
-    states = zip(*(found[f"transitions/{key}"].tolist() for key in ("index", "weight", "labels")), strict=True)
+    arrays = {name.removeprefix("transitions/"): values for name, values in found.items()}
+    arrays |= dict(zip(LABELS, np.moveaxis(arrays.pop("labels"), -1, 0), strict=True))
+    states, places = arrays["index"].shape
     leading = [
-        [
-            {"index": index, "weight": weight, **dict(zip(LABELS, labels, strict=True))}
-            for index, weight, labels in zip(*state, strict=True)
-        ]
-        for state in states
+        [{name: values[state, place].tolist() for name, values in arrays.items()} for place in range(places)]
+        for state in range(states)
     ]
     return {"leading_transitions": leading}
 

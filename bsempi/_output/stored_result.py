@@ -38,8 +38,13 @@ class StoredResult:
         The energies and the intensities of the absorption spectrum.
     dielectric_function : ndarray or None
         ε₁ + iε₂ at those energies, with a column for each polarization.
+    alpha : ndarray or None
+        α₁ + iα₂ of a sheet, wire or molecule from Yambo, in the same shape and in bohr, bohr² or bohr³.
+    absorbance : ndarray or None
+        The share of the light that a sheet absorbs, in the same shape. It is NaN for a direction out of the plane.
     transitions : dict or None
-        The transitions that weigh most in each state: their `index`, their `weight`, and for a crystal their `labels`.
+        The transitions that weigh most in each state: their `index` and their `weight`, and for a crystal their
+        `labels` and their k-points, as `k_reduced` and `k_cartesian`.
     polarizability : (ndarray, ndarray, ndarray) or None
         The complex frequencies, the tensor at each, and an estimate of its error.
     """
@@ -63,6 +68,8 @@ class StoredResult:
     transitions: dict[str, Array] | None = field(default=None, repr=False)
     polarizability: tuple[Array, Array, Array] | None = field(default=None, repr=False)
     _recurrence: Array | None = field(default=None, repr=False)
+    alpha: Array | None = field(default=None, repr=False)
+    absorbance: Array | None = field(default=None, repr=False)
 
     def gather(self) -> Any:
         """Return (X, Y), or S, as the result that was saved would."""
@@ -129,5 +136,7 @@ def load_result(path: str | os.PathLike[str], *, vectors: bool = True) -> Stored
             else None,
             _recurrence=optional("spectrum/recurrence"),
             dielectric_function=optional("spectrum/dielectric_function"),
+            alpha=optional("spectrum/alpha"),
+            absorbance=optional("spectrum/absorbance"),
             transitions={key: item[:] for key, item in file["transitions"].items()} if "transitions" in file else None,
         )

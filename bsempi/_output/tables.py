@@ -19,13 +19,14 @@ from .._jobfile import units
 from .._kernels.stacks import Array
 from .stored_result import StoredResult, load_result
 
-SUMMARY, TABLE, SPECTRUM, TRANSITIONS, CASES, POLARIZABILITY = NAMES = (
+SUMMARY, TABLE, SPECTRUM, TRANSITIONS, CASES, POLARIZABILITY, DISPERSION = NAMES = (
     "summary.json",
     "eigenvalues.csv",
     "spectrum.csv",
     "transitions.csv",
     "cases.csv",
     "polarizability.csv",
+    "dispersion.csv",
 )
 
 
@@ -48,7 +49,14 @@ def write_tables(directory: Path) -> None:
 def write_summary(directory: Path, summary: dict[str, Any]) -> None:
     if "cases" in summary:
         storage.write_text(directory / CASES, _cases(summary["cases"]))
+    if is_dispersion(summary):
+        storage.write_text(directory / DISPERSION, _dispersion(summary["cases"]))
     storage.write_text(directory / SUMMARY, json.dumps(summary, indent=2) + "\n")
+
+
+def is_dispersion(summary: dict[str, Any]) -> bool:
+    """Whether its cases are the momenta of a folder of Yambo's."""
+    return any("q_index" in case for case in summary.get("cases", []))
 
 
 def in_each_unit(summary: dict[str, Any], energies: Any) -> dict[str, Array]:
@@ -66,8 +74,23 @@ def axis_names(count: int) -> list[str]:
     return list("xyz"[:count]) if count <= 3 else [str(number + 1) for number in range(count)]
 
 
-def _energy_columns(stored: StoredResult, energies: Array) -> dict[str, Array]:
-    return {f"energy_{unit}": values for unit, values in in_each_unit(stored.summary, energies).items()}
+def by_axis(curves: Array | None) -> dict[str, Array]:
+    """The columns by the names of their directions, without those that are not defined."""
+    named = () if curves is None else zip(axis_names(curves.shape[1]), curves.T, strict=True)
+    return {axis: values for axis, values in named if not np.isnan(values).all()}
+
+
+def _energy_columns(summary: dict[str, Any], energies: Any, name: str = "energy") -> dict[str, Array]:
+    return {f"{name}_{unit}": values for unit, values in in_each_unit(summary, energies).items()}
+
+
+def _state_columns(summary: dict[str, Any]) -> dict[str, Array]:
+    """The energy of each state, and the gap and the binding energy where the gap is known."""
+    columns = _energy_columns(summary, summary["eigenvalues"])
+    if "gap" in summary:
+        columns |= _energy_columns(summary, np.full(len(summary["eigenvalues"]), summary["gap"]), "gap")
+        columns |= _energy_columns(summary, summary["binding_energies"], "binding_energy")
+    return columns
 
 
 def _eigenvalues(stored: StoredResult) -> str:
@@ -79,17 +102,21 @@ def _eigenvalues(stored: StoredResult) -> str:
             axis_names(stored.transition_dipoles.shape[1]), stored.transition_dipoles.T, strict=True
         ):
             columns |= {f"dipole_{axis}_re": moment.real, f"dipole_{axis}_im": moment.imag}
-    return _csv(columns, _energy_columns(stored, stored.eigenvalues))
+    return _csv(columns, _state_columns(stored.summary))
 
 
 def _spectrum(stored: StoredResult) -> str | None:
     if stored.spectrum is None:
         return None
     energy, intensity = stored.spectrum
-    valid, more = (energy <= stored.summary["spectrum_valid_below"]).astype(int), _energy_columns(stored, energy)
-    if (epsilon := stored.dielectric_function) is not None:
-        for axis, values in zip(axis_names(epsilon.shape[1]), epsilon.T, strict=True):
-            more |= {f"eps1_{axis}": values.real, f"eps2_{axis}": values.imag}
+    valid, more = (
+        (energy <= stored.summary["spectrum_valid_below"]).astype(int),
+        _energy_columns(stored.summary, energy),
+    )
+    for name, curves in (("eps", stored.dielectric_function), ("alpha", stored.alpha)):
+        for axis, values in by_axis(curves).items():
+            more |= {f"{name}1_{axis}": values.real, f"{name}2_{axis}": values.imag}
+    more |= {f"absorbance_{axis}": values for axis, values in by_axis(stored.absorbance).items()}
     return _csv({"energy": energy, "intensity": intensity, "valid": valid}, more)
 
 
@@ -112,7 +139,26 @@ def _transitions(stored: StoredResult) -> str | None:
     state = np.arange(len(index)).repeat(index.shape[1])
     columns = {"state": state + 1, "transition": index.ravel(), "weight": weight.ravel()}
     columns |= dict(zip(LABELS, labels.reshape(-1, len(LABELS)).T, strict=True))
-    return _csv(columns, _energy_columns(stored, stored.eigenvalues[state]))
+    more = _energy_columns(stored.summary, stored.eigenvalues[state])
+    for key, axes in (("k_reduced", "123"), ("k_cartesian", "xyz")):
+        if key in stored.transitions:
+            more |= {f"k_{axis}": stored.transitions[key][..., at].ravel() for at, axis in enumerate(axes)}
+    return _csv(columns, more)
+
+
+def _dispersion(cases: list[dict[str, Any]]) -> str:
+    """Only finished solves have rows. `case` counts the cases of the job, as in cases.csv."""
+    blank = ("q_index", "q_x", "q_y", "q_z", "q", "index", "energy_eV", "format_version")
+    rows = []
+    for number, case in enumerate(cases, start=1):
+        if "q_index" in case and case["exit_code"] == 0:
+            q, count = case.get("q", [np.nan] * 3), len(case["eigenvalues"])
+            columns = dict(zip(blank, (case["q_index"], *q, np.linalg.norm(q), np.arange(count) + 1), strict=False))
+            columns |= _state_columns(case | {"output_units": "ev"}) | {"residual": case["residuals"]}
+            columns |= {"oscillator_strength": case.get("oscillator_strengths", np.nan), "case": number}
+            rows.append({name: np.broadcast_to(values, count) for name, values in columns.items()})
+    joined = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]} if rows else {}
+    return _csv(joined or dict.fromkeys(blank, np.zeros(0)), {})
 
 
 def _csv(columns: dict[str, Array], more: dict[str, Array]) -> str:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._formats.crystal import Crystal
 from .._kernels.stacks import Array
 from .._results.vectors import Vectors
 
 LEADING = 3
+_DIGITS = 12  # of a k-point, so that a rotation leaves no 1e-17 in place of 0
 
 
-def leading_transitions(vectors: Vectors, count: int, labels: Array | None) -> dict[str, Array]:
+def leading_transitions(vectors: Vectors, count: int, crystal: Crystal | None) -> dict[str, Array]:
     """By |X|² − |Y|², which adds up to 1 in each of `count` states. Indices count from 1."""
     sites = vectors.space.sites
     kept = min(LEADING, sites.local)
@@ -24,4 +26,10 @@ def leading_transitions(vectors: Vectors, count: int, labels: Array | None) -> d
     best = np.argsort(-weights, axis=1, kind="stable")[:, :LEADING]
     weights, indices = (np.take_along_axis(values, best, axis=1) for values in (weights, indices))
     found = {"transitions/index": indices + 1, "transitions/weight": weights}
-    return found if labels is None else found | {"transitions/labels": labels[indices].astype(int)}
+    if crystal is None or crystal.labels is None:
+        return found
+    found["transitions/labels"] = labels = crystal.labels[indices].astype(int)
+    if (points := sites.comm.on_root(crystal.k_points)) is not None and crystal.lattice is not None:
+        found["transitions/k_reduced"] = reduced = points[labels[..., 0] - 1].round(_DIGITS) + 0.0
+        found["transitions/k_cartesian"] = 2 * np.pi * reduced @ np.linalg.inv(crystal.lattice).T
+    return found

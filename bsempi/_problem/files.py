@@ -11,7 +11,7 @@ import numpy as np
 
 from .._assembly.rows import Rows
 from .._errors import InputError
-from .._formats import abinit, hdf5, yambo
+from .._formats import abinit, hdf5
 from .._formats.bsepack import Bsepack
 from .._formats.crystal import Crystal
 from .._formats.failures import reading
@@ -19,6 +19,8 @@ from .._formats.files import array_names, guarded, open_matrix, split_location
 from .._formats.settings import ORDERS, FileSettings, name_of
 from .._formats.shares import opened_together
 from .._formats.text import is_compressed
+from .._formats.yambo import kernel as yambo
+from .._formats.yambo.folders import require_one_kernel
 from .._operators.operator import Operator
 from .._parallel.communicator import Communicator
 from .._parallel.ordering import Ordering
@@ -36,6 +38,7 @@ class ProblemFiles:
     settings: FileSettings
     comm: Communicator | None = None
     general: bool = False
+    scissor: str | None = None
 
     def __post_init__(self) -> None:
         given, comm = self.locations, self.comm
@@ -63,7 +66,7 @@ class ProblemFiles:
         if "energies" in self.locations:
             rows = open_matrix(self.locations["energies"], "dipoles")
             energies = np.squeeze(rows.read_dense(0, rows.shape[0]))
-        self.crystal = abinit.open_kernel(path) if key == "abinit" else yambo.open_kernel(path, energies)
+        self.crystal = abinit.open_kernel(path) if key == "abinit" else yambo.open_kernel(path, energies, self.scissor)
         return self.crystal.matrices
 
     def _unused_b(self) -> Path | None:
@@ -125,6 +128,7 @@ def locations_of(path: str, role: str | None) -> dict[str, str]:
     if role is not None:
         return {role: path}
     with reading(file):
+        require_one_kernel(file)
         with file.open("rb") as stream:
             if abinit.is_abinit(stream.read(64)):
                 return {"abinit": path}

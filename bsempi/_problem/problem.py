@@ -73,6 +73,8 @@ class Problem(Closable):
             raise InputError("make a problem from its matrices with Problem.from_blocks(A, B), or another from_ method")
         self._held: Operator | None = operator
         self._ordering: Ordering = ordering
+        self._crystal: Any = None
+        """What the files of Yambo or Abinit say beyond the matrices, as a `Crystal`."""
         operator.comm.open_for(operator)  # which lasts as long as the problem or its `omega`
         self._notes, self._symplectic, self._repaired = notes or [], symplectic, False
         self._general = operator.space.n != ordering.sites.size
@@ -192,6 +194,7 @@ class Problem(Closable):
         role: str | None = None,
         b: str | os.PathLike[str] | None = None,
         energies: str | os.PathLike[str] | None = None,
+        scissor: str | float | None = None,
         order: str | None = None,
         dtype: Any = None,
         packed: str | None = None,
@@ -212,6 +215,9 @@ class Problem(Closable):
             The file of B. Without a B the problem is Tamm–Dancoff.
         energies : str or path, optional
             The transition energies, which the kernels of Yambo 5.2 lack.
+        scissor : str or float, optional
+            For Yambo's kernel, in place of the scissor of its last run: a shift in eV, or "stored" for the energies
+            that the kernel was made with.
         order, dtype, packed : optional
             How a file that does not say so is laid out: by rows ("c") or by columns ("fortran"), the type of its
             numbers, and the order of a packed triangle.
@@ -225,6 +231,7 @@ class Problem(Closable):
         3
         """
         from .._formats.settings import FileSettings  # these load h5py, which a compiled host must be spared
+        from .._formats.yambo.energies import checked_scissor
         from .files import ProblemFiles, locations_of
 
         team, settings = Communicator(comm), FileSettings.checked(order, dtype, packed)
@@ -233,10 +240,13 @@ class Problem(Closable):
         role = role or ("a" if b else None)
         role = role and choice(role, ("a", "omega", "hamiltonian", "bsepack", "abinit", "yambo"), "role")
         locations = team.on_root(lambda: locations_of(os.fspath(path), role))
-        if (b and role != "a") or (energies and "yambo" not in locations):
-            raise InputError("b only goes with role='a', and energies with Yambo's kernel")
+        if (b and role != "a") or ((energies or scissor is not None) and "yambo" not in locations):
+            raise InputError("b only goes with role='a', and energies and scissor with Yambo's kernel")
+        if energies and scissor is not None:
+            raise InputError("energies and scissor both set the transition energies. Give one of them")
         locations |= {key: os.fspath(name) for key, name in (("b", b), ("energies", energies)) if name}
-        return from_files(ProblemFiles(locations, settings, team, general), team, repair)
+        shift = None if scissor is None else checked_scissor(scissor)
+        return from_files(ProblemFiles(locations, settings, team, general, shift), team, repair)
 
     @classmethod
     def from_callback(
@@ -360,7 +370,7 @@ def build(options: MatrixOptions, form: Callable[..., tuple[Operator, Ordering]]
 def from_files(files: Any, comm: Communicator, repair: bool, ordering: str = "xxpp") -> Problem:
     """From a `files.ProblemFiles`."""
     problem = build(MatrixOptions(StructureCheck(comm, repair)), files.operator, ordering.replace("xxpp", "stacked"))
-    problem._symplectic = "spd" in files.locations
+    problem._symplectic, problem._crystal = "spd" in files.locations, files.crystal
     return problem
 
 

@@ -1,4 +1,4 @@
-"""Running Quantum ESPRESSO and Yambo themselves, on cubic SiC."""
+"""Running Quantum ESPRESSO and Yambo themselves, on cubic SiC unless another system is named."""
 
 import os
 import re
@@ -16,18 +16,29 @@ needs_yambo = pytest.mark.skipif(
     not os.environ.get("BSEMPI_TEST_NEEDS_PROGRAMS") and not (shutil.which("yambo") and shutil.which("pw.x")),
     reason="needs Yambo and Quantum ESPRESSO, which .ci/programs installs",
 )
-_CRYSTAL = """&control calculation='{step}', prefix='sic', pseudo_dir='/usr/share/espresso/pseudo', outdir='.' /
-&system ibrav=2, celldm(1)=8.24, nat=2, ntyp=2, ecutwfc=20, force_symmorphic=.true., {system} /
+_INPUT = """&control calculation='{step}', prefix='x', pseudo_dir='/usr/share/espresso/pseudo', outdir='.' /
+&system {cell}, nat={count}, ntyp={kinds}, force_symmorphic=.true., {more} /
 &electrons conv_thr=1e-8, diago_full_acc=.true. /
 ATOMIC_SPECIES
-Si 28.1 Si.pz-vbc.UPF
-C 12.0 C.UPF
+{species}
 ATOMIC_POSITIONS crystal
-Si 0 0 0
-C 0.25 0.25 0.25
+{atoms}
 K_POINTS automatic
-{grid} {grid} {grid} {shift} {shift} {shift}
+{grid}
 """
+_PSEUDOPOTENTIALS = {"Si": "Si.pz-vbc.UPF", "C": "C.UPF", "H": "H.pz-vbc.UPF", "As": "As.pz-bhs.UPF"}
+_MAGNET = "nspin=2, starting_magnetization(1)=1, occupations='smearing', degauss=0.002"
+_SYSTEMS = {  # the cell, the atoms, and the periodic directions
+    "crystal": ("ibrav=2, celldm(1)=8.24, ecutwfc=20", ["Si 0 0 0", "C 0.25 0.25 0.25"], "xyz"),
+    "sheet": (
+        "ibrav=4, celldm(1)=5.8, celldm(3)=3.4, ecutwfc=17",
+        ["Si 0.333333333333 0.666666666667 0", "C 0.666666666667 0.333333333333 0"],
+        "xy",
+    ),
+    "wire": ("ibrav=6, celldm(1)=10, celldm(3)=0.45, ecutwfc=10", ["H 0 0 0.17", "H 0 0 -0.17"], "z"),
+    "molecule": ("ibrav=8, celldm(1)=10, celldm(2)=1.05, celldm(3)=1.1, ecutwfc=8", ["H 0.07 0 0", "H -0.07 0 0"], ""),
+    "magnet": (f"ibrav=1, celldm(1)=9.5, ecutwfc=8, {_MAGNET}", ["As 0 0 0"], "xyz"),
+}
 SETTINGS = {
     **dict.fromkeys(("optics", "bse", "bsk", "bss", "em1s", "dipoles", "WRbsWF", "WehCpl"), True),
     "Chimod": "HARTREE",
@@ -55,15 +66,20 @@ def succeed(*words, **keywords):
     return done
 
 
-def ground_state(folder, grid, system="", bands=12):
+def ground_state(folder, grid, system="", bands=12, kind="crystal"):
     """Returns the folder that holds SAVE."""
+    cell, atoms, periodic = _SYSTEMS[kind]
+    names = dict.fromkeys(atom.split()[0] for atom in atoms)
+    species = "\n".join(f"{name} 1.0 {_PSEUDOPOTENTIALS[name]}" for name in names)
+    fixed = {"cell": cell, "count": len(atoms), "kinds": len(names), "species": species, "atoms": "\n".join(atoms)}
     for step, points, more in (("scf", 3, ""), ("nscf", grid, f"nbnd={bands},")):
-        text = _CRYSTAL.format(step=step, system=more + system, grid=points, shift=int(step == "scf"))
+        sizes = [points if axis in periodic else 1 for axis in "xyz"] + [int(step == "scf" and kind == "crystal")] * 3
+        text = _INPUT.format(step=step, more=more + system, grid=" ".join(map(str, sizes)), **fixed)
         (folder / f"{step}.in").write_text(text.replace(" /", "\n/"))
         succeed("pw.x", "-in", f"{step}.in", cwd=folder)
     for program in ("p2y", "yambo"):
-        succeed(program, cwd=folder / "sic.save")
-    return folder / "sic.save"
+        succeed(program, cwd=folder / "x.save")
+    return folder / "x.save"
 
 
 def input_text(settings):
