@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ._errors import InputError, InstabilityWarning, NotConvergedError, NotDefiniteError, StructureWarning
 from ._methods.request import Reason
 from ._methods.run import Iteration
-from ._output.optics import dielectric_function, oscillator_strengths, transition_dipoles
+from ._output.optics import crystal_response, dielectric_function, oscillator_strengths, transition_dipoles
 from ._problem.problem import Problem
 from ._results.result import Result, WilliamsonResult
 from ._results.verify import Verification, verify
@@ -37,6 +37,7 @@ __all__ = [
     "Verification",
     "WilliamsonResult",
     "__version__",
+    "crystal_response",
     "dielectric_function",
     "load_result",
     "models",

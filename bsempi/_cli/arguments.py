@@ -173,7 +173,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         sub.add_argument("--resume", action="store_true", help="continue from the checkpoint, if there is one")
     check.add_argument("--ranks", type=int, help="the number of ranks to estimate for (default: those running)")
 
-    command("plot", "draw the convergence, levels and spectrum of a result").add_argument("directory", type=Path)
+    command("plot", "draw a result, a sweep or a dispersion").add_argument("directory", type=Path)
     verify = command("verify", "check a result against its problem, and that no root is missing")
     verify.add_argument("directory", type=Path)
     verify.add_argument("--tol", type=float, help="default: the job's")

@@ -89,7 +89,7 @@ def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
 
 
 def plot(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
-    from .._output.plot import plot_folder  # Matplotlib takes a second to import
+    from .._output.plot.folder import plot_folder  # Matplotlib takes a second to import
 
     pictures, combined = comm.on_root(lambda: plot_folder(args.directory))
     files, more = list(map(str, pictures)), {"combined": str(combined)} if combined else {}
@@ -101,7 +101,7 @@ def verify(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
     if not cases:
         return _verify_one(comm, args.directory, args.tol)
     reports, texts = [], []
-    for name, error in cases.items():
+    for name, error in ((case["name"], case.get("error")) for case in cases):
         report, text = _unverified(error) if error else _verify_case(comm, args.directory / name, args.tol)
         reports.append(report | {"name": name})
         texts.append(f"{name}\n{text}")

@@ -53,6 +53,8 @@ class Crystal:
     """From a file that the user names, and a part of it. It gives None for a file that is not the code's own."""
     gap: float | None = None
     """The energy of the lowest transition."""
+    correction: str | None = None
+    """The scissor or the quasiparticles that the transition energies have, in words."""
     q: Array | None = None
     """The momentum of the states, in Cartesian components."""
     lattice: Array | None = None

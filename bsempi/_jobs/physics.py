@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .._errors import InputError
 from .._formats.crystal import Crystal
 from .._jobfile.inputs import Loaded, Source
@@ -14,7 +16,7 @@ from .._methods.spectrum.estimate import DEFAULT_BROADENING
 from .._output.absorption import Optics
 
 _SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
-FACTS = ("units", "output_units", "gap", "binding_energies", "q", "k_points", "geometry")
+FACTS = ("units", "output_units", "gap", "binding_energies", "correction", "q", "k_points", "cell_volume", "geometry")
 """The keys of a summary that `facts` gives."""
 
 
@@ -91,11 +93,28 @@ def facts(job: Job, loaded: Loaded, energies: Array) -> dict[str, Any]:
         return found
     if crystal.labels is not None:
         found["k_points"] = int(crystal.labels[:, 0].max())
+    if crystal.lattice is not None:
+        found["cell_volume"] = abs(float(np.linalg.det(crystal.lattice)))
     if crystal.gap is not None:
         found |= {"gap": crystal.gap, "binding_energies": (crystal.gap - energies).tolist()}
     if crystal.q is not None:
         found["q"] = crystal.q.tolist()
-    return found | ({"geometry": crystal.confinement.kind} if crystal.confinement else {})
+    words = {"correction": crystal.correction, "geometry": crystal.confinement and crystal.confinement.kind}
+    return found | {key: text for key, text in words.items() if text}
+
+
+def mixed_corrections(summaries: list[dict[str, Any]]) -> list[str]:
+    """Warnings for a dispersion whose q were last run with different bands."""
+    folders: dict[str, dict[str, str]] = {}
+    for case in summaries:
+        if "q_index" in case and "correction" in case:
+            folders.setdefault(case["name"].rpartition("Q")[0], {}).setdefault(case["correction"], case["name"])
+    return [
+        f"the dispersion mixes different bands: {', and '.join(f'{name} has {words}' for words, name in found.items())}. "
+        "Give all q the same with --scissor (problem.scissor)"
+        for found in folders.values()
+        if len(found) > 1
+    ]
 
 
 def antiresonant(job: Job, loaded: Loaded) -> bool:

@@ -12,6 +12,7 @@ from .._jobfile.parser import Case
 from .._output import tables
 from .._output.folder import Folder
 from .._results.result import Solution
+from . import physics
 from .case import CaseRun, Shared, Summary
 
 EXPECTED = (InputError, ArithmeticError, OSError)
@@ -76,6 +77,8 @@ class Runner(Shared):
                 summary = failure(str(error), exit_code(error))
             summaries[index] = summary | _described(case)
             overview = self._write_overview(root, summaries)
+        for warning in overview["warnings"]:
+            self.progress.say(f"warning: {warning}")
         if root and overview["exit_code"] == 0:
             root.discard_replaced()
         if root and overview["exit_code"] == 3 and self.resumption:
@@ -100,6 +103,7 @@ class Runner(Shared):
             "iterations": sum(summary["iterations"] for summary in summaries),
             # Work that can be continued comes first, so that a batch script resubmits it.
             "exit_code": next(code for code in (3, 1, 2, 4, 0) if code in codes),
+            "warnings": physics.mixed_corrections(summaries),
             "cases": summaries,
         }
         if root is None:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._arguments import choice, positive
-from .._errors import InputError
+from .._errors import InputError, StructureWarning
 from .._kernels.lines import SHAPES
 from .._kernels.stacks import Array
+from .._problem.problem import Problem
 from .._problem.validation import dipole_columns
 from .._results.result import Result
 from .._solver.spectrum import real_grid
-from .absorption import Optics, epsilon, state_dipoles, strengths
+from .absorption import Optics, epsilon, responses, state_dipoles, strengths
 
 
 def transition_dipoles(result: Result, dipoles: Any, *, spin_factor: float = 2.0) -> Array:
@@ -106,6 +109,75 @@ def dielectric_function(
     optics = _optics(units, volume=positive(volume, "volume"), antiresonant=bool(antiresonant), **line)
     grid, squares = real_grid(energies), np.square(np.abs(transition_dipoles(result, dipoles, spin_factor=spin_factor)))
     return epsilon(grid.ravel(), result.eigenvalues, squares, optics).reshape(*grid.shape, -1)
+
+
+def crystal_response(
+    problem: Problem,
+    result: Result,
+    energies: Any,
+    *,
+    broadening: float,
+    shape: str = "lorentzian",
+    dipoles: str | os.PathLike[str] | None = None,
+) -> dict[str, Array]:
+    """Return the optical response of the states of a kernel from Yambo or Abinit, as a job writes it.
+
+    The cell, the Coulomb cutoff, the spin factor and Yambo's dipoles come from the code's files. The response lacks the
+    states above those in `result`. Call it on all ranks.
+
+    Parameters
+    ----------
+    problem : Problem
+        What `Problem.from_file` has made of the kernel.
+    result : Result
+        Its states.
+    energies, broadening, shape
+        As for `dielectric_function`, in hartree.
+    dipoles : str or path, optional
+        The file of the dipoles, where they are not found beside the kernel. Abinit's always have to be named.
+
+    Returns
+    -------
+    dict
+        It has the `oscillator_strengths` and the `dielectric_function`, for a sheet, wire or molecule also `alpha`, and
+        for a sheet its `absorbance`. `StoredResult` describes them.
+
+    Raises
+    ------
+    InputError
+        If there are no dipoles, or the kernel gives no spectrum, as that of magnons.
+
+    Examples
+    --------
+    >>> import numpy as np, bsempi
+    >>> problem = bsempi.Problem.from_file("bse/ndb.BS_PAR_Q1")  # doctest: +SKIP
+    >>> excitons, energies = bsempi.solve(problem, nev=50), np.linspace(0, 0.2, 201)  # doctest: +SKIP
+    >>> bsempi.crystal_response(problem, excitons, energies, broadening=0.005)["absorbance"].shape  # doctest: +SKIP
+    (201, 3)
+    """
+    from .._formats.dipoles import open_dipoles, own_entries  # they load h5py, which a compiled host must be spared
+
+    if not isinstance(problem, Problem) or (crystal := problem._crystal) is None:
+        raise InputError("crystal_response needs a problem that Problem.from_file has read from Yambo or Abinit")
+    if not isinstance(result, Result) or result._vectors.space.n != problem.n:
+        raise InputError("crystal_response needs the Result that bsempi.solve has given for this problem")
+    line = {"broadening": positive(broadening, "broadening"), "shape": choice(shape, SHAPES, "shape")}
+    grid, comm = real_grid(energies), result._vectors.space.comm
+    with comm.together():
+        rows = open_dipoles(None if dipoles is None else os.fspath(dipoles), problem.n, crystal)
+        if rows is None or crystal.volume is None:
+            lacking = "its dipoles were not found. Name their file" if rows is None else "its cell is not known"
+            raise InputError(f"this kernel gives no spectrum: {crystal.no_spectrum or lacking}")
+        own = own_entries(rows, problem.n, problem.rows)
+    for caveat in crystal.caveats if comm.rank == 0 else ():
+        warnings.warn(caveat, StructureWarning, stacklevel=2)
+    known = {name: getattr(crystal, name) for name in ("volume", "antiresonant", "feedback", "confinement")}
+    optics = _optics("atomic", **known, **line)
+    with comm.working():
+        squares = crystal.spin_factor * np.square(np.abs(state_dipoles(result._vectors.block, own)))
+    curves = responses(grid.ravel(), result.eigenvalues, squares, optics)
+    found = {name: values.reshape(*grid.shape, -1) for name, values in curves.items()}
+    return found | {"oscillator_strengths": strengths(result.eigenvalues, squares, optics)}
 
 
 def _optics(units: str, **settings: Any) -> Optics:

@@ -105,12 +105,12 @@ def _write(
     comm.on_root(lambda: write_tables(directory))
 
 
-def listed_cases(location: Path) -> dict[str, str | None]:
-    """The cases of a list or sweep, each with its error or None. Empty for a single problem.
+def listed_cases(location: Path) -> list[dict[str, Any]]:
+    """The summaries of the cases of a list, sweep or dispersion. There are none for a single problem.
 
     The summary decides, because the folder may also hold results of an earlier job.
     """
     if not (path := location / SUMMARY).is_file():
-        return {}
+        return []
     with reading(path):
-        return {case["name"]: case.get("error") for case in json.loads(path.read_bytes()).get("cases", [])}
+        return list(json.loads(path.read_bytes()).get("cases", []))

@@ -49,14 +49,9 @@ def write_tables(directory: Path) -> None:
 def write_summary(directory: Path, summary: dict[str, Any]) -> None:
     if "cases" in summary:
         storage.write_text(directory / CASES, _cases(summary["cases"]))
-    if is_dispersion(summary):
+    if any("q_index" in case for case in summary.get("cases", [])):
         storage.write_text(directory / DISPERSION, _dispersion(summary["cases"]))
     storage.write_text(directory / SUMMARY, json.dumps(summary, indent=2) + "\n")
-
-
-def is_dispersion(summary: dict[str, Any]) -> bool:
-    """Whether its cases are the momenta of a folder of Yambo's."""
-    return any("q_index" in case for case in summary.get("cases", []))
 
 
 def in_each_unit(summary: dict[str, Any], energies: Any) -> dict[str, Array]:

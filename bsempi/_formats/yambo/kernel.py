@@ -53,6 +53,7 @@ def open_kernel(path: Path, energies: Array | None, scissor: str | None) -> Crys
             if name != _B or not run.flips_spin:  # the exchange does not couple spin flips, so their B may be zero
                 databases.require_block_whole(path, block, diagonal_only=run.has_true_zeros)
         in_single, whole_b = blocks[_A].dtype.itemsize == 4, _THIRD in blocks and _B in file
+    correction = None if energies is not None or scissor or not run.record.has_run else run.input.correction
     if energies is None:
         energies, more = energies_meant(run, _checked(path, n, stored), scissor)
         notes += more
@@ -66,6 +67,7 @@ def open_kernel(path: Path, energies: Array | None, scissor: str | None) -> Crys
     labels = None if table is None else table[:n, :4]
     crystal = Crystal(matrices, None, 2 / float(np.prod(head.get("SPIN_VARS", 1))), labels, _B in blocks, notes=notes)
     crystal.companions, crystal.yambo, crystal.gap = run.companions, run, float(energies[:n].min())
+    crystal.correction = correction
     if whole_b:
         crystal.lower_block = Rows(f"{_THIRD} ({path})", (n, n), True, False, lower=kernel.lower_d)
     return with_optics(crystal, run, energies)
