@@ -35,6 +35,8 @@ def main(argv: list[str] | None = None) -> int:
             silence.enter_context(redirect_stderr(io.StringIO()))
         args = arguments.parse(argv)
     output = sys.stdout
+    if isinstance(output, io.TextIOWrapper):
+        output.reconfigure(errors="surrogateescape")  # a path that is not in UTF-8 is printed as it is
     if args.json:  # whatever PETSc or a library prints goes to standard error
         output = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)

@@ -92,7 +92,7 @@ def put_in_place(partial: Path, path: Path, before_replacing: Callable[[], None]
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as stream:
-        stream.write(text.encode())
+        stream.write(text.encode(errors="backslashreplace"))  # a path need not be in UTF-8
 
 
 @contextmanager

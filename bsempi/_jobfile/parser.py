@@ -107,7 +107,7 @@ def as_written(data: dict[str, Any], base: Path, source: str) -> list[Case]:
             one = copy.deepcopy(data | {"problem": problem} if listed else data)
             for key, value in zip(sweep, values, strict=True):
                 _assign(one, str(key), copy.deepcopy(value), source)
-            job = _validate(one, f"{source} (problem {index + 1})" if listed else source)
+            job = validated(one, f"{source} (problem {index + 1})" if listed else source)
             _resolve_paths(job, base, source)
             swept = {
                 str(key): str(value) if type(value) not in (int, float) else value
@@ -149,7 +149,7 @@ def _assign(data: Any, key: str, value: Any, source: str) -> None:
         data[first] = value
 
 
-def _validate(data: dict[str, Any], source: str) -> Job:
+def validated(data: dict[str, Any], source: str) -> Job:
     try:
         return Job.model_validate(data)
     except ValidationError as error:
@@ -190,7 +190,7 @@ def _keys_at(location: list[str]) -> list[str]:
 
 
 def _resolve_paths(job: Job, base: Path, source: str) -> None:
-    if "\ufffd" in job.model_dump_json():
+    if "\ufffd" in repr(job):
         raise InputError(f"{source}: a name or path is in a legacy code page; save the file as UTF-8")
     for key in FILE_KEYS:
         if (location := getattr(job.problem, key)) is not None:

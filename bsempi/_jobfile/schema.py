@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from .._formats.settings import FileSettings
 from .._formats.yambo.energies import checked_scissor
@@ -46,6 +46,13 @@ def _text(value: str) -> str:
     return value
 
 
+def _location(value: Any) -> str:
+    """Pydantic's own strings refuse the escapes by which Python holds a path that is not in UTF-8."""
+    if not isinstance(value, str) or not value:
+        raise ValueError("it must be a path")
+    return _text(value)
+
+
 def _energy(value: Any) -> float | str:
     """A number, or one with its unit, which stays text until the matrix's units are known."""
     number, unit = units.split(value) if isinstance(value, str) else (value, None)
@@ -82,6 +89,7 @@ def _model(value: Any) -> Any:
 
 Word = BeforeValidator(_word)
 Text = Annotated[str, Field(min_length=1), AfterValidator(_text)]
+Location = Annotated[str, PlainValidator(_location)]
 Unit = Annotated[str, AfterValidator(units.unit)]
 Energy = Annotated[float | str, BeforeValidator(_energy)]
 Count = Annotated[int, BeforeValidator(_number), Field(ge=0)]
@@ -122,17 +130,17 @@ class Model(Section):
 
 class ProblemSection(Section):
     name: Text | None = None
-    a: Text | None = None
-    b: Text | None = None
-    omega: Text | None = None
-    hamiltonian: Text | None = None
-    bsepack: Text | None = None
-    spd: Text | None = None
-    abinit: Text | None = None
-    yambo: Text | None = None
+    a: Location | None = None
+    b: Location | None = None
+    omega: Location | None = None
+    hamiltonian: Location | None = None
+    bsepack: Location | None = None
+    spd: Location | None = None
+    abinit: Location | None = None
+    yambo: Location | None = None
     model: Annotated[Model | None, BeforeValidator(_model)] = None
-    dipoles: Text | None = None
-    energies: Text | None = None
+    dipoles: Location | None = None
+    energies: Location | None = None
     scissor: Annotated[str, BeforeValidator(checked_scissor)] | None = None
     units: Unit | None = None
     order: Text | None = None
@@ -210,8 +218,8 @@ class Solver(Section):
 
 
 class Output(Section):
-    directory: Text | None = None
-    yambo: Text | None = None
+    directory: Location | None = None
+    yambo: Location | None = None
     overwrite: bool = False
     overwrite_yambo: bool = False
     units: Unit | None = None

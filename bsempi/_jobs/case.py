@@ -297,6 +297,8 @@ class CaseRun:
                 write()
         except (OSError, InputError) as error:
             message = f"the results could not be saved: {error}. Any checkpoint is kept, and --resume continues from it"
+            if self._folder is not None and (earlier := self._folder.after_failed_save()):
+                message += f"; {earlier}"
             self._say(f"error: {message}")
             return summary | {"error": message, "exit_code": 1}
         return summary

@@ -109,12 +109,9 @@ def mixed_corrections(summaries: list[dict[str, Any]]) -> list[str]:
     for case in summaries:
         if "q_index" in case and "correction" in case:
             folders.setdefault(case["name"].rpartition("Q")[0], {}).setdefault(case["correction"], case["name"])
-    return [
-        f"the dispersion mixes different bands: {', and '.join(f'{name} has {words}' for words, name in found.items())}. "
-        "Give all q the same with --scissor (problem.scissor)"
-        for found in folders.values()
-        if len(found) > 1
-    ]
+    mixes = [[f"{name} has {words}" for words, name in found.items()] for found in folders.values() if len(found) > 1]
+    advice = "Give all q the same with --scissor (problem.scissor)"
+    return [f"the dispersion mixes different bands: {', and '.join(mix)}. {advice}" for mix in mixes]
 
 
 def antiresonant(job: Job, loaded: Loaded) -> bool:

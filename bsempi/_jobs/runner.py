@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,12 +47,17 @@ class Runner(Shared):
         job = cases[0].job
         self.stopper.wall_time = job.checkpoint.wall_time
         if job.output.directory is None:
-            return self._run_case(cases[0], None) if not cases[0].name else self._run_list(cases, None)
+            return self._run_list(cases, None, [None] * len(cases)) if cases[0].name else self._run_case(cases[0], None)
         root = Folder(self.comm, Path(job.output.directory))
         folders = [Folder(self.comm, root.path / case.name) for case in cases if case.name]
-        with root.claimed():
-            self._prepare(root, folders, job.output.overwrite)
-            return self._run_list(cases, root) if folders else self._run_case(cases[0], root)
+        try:
+            with root.claimed():
+                self._prepare(root, folders, job.output.overwrite)
+                return self._run_list(cases, root, folders) if folders else self._run_case(cases[0], root)
+        finally:
+            for folder in (root, *folders) if self.comm.rank == 0 else ():
+                if words := folder.replaced_words():
+                    self.progress.say(words)
 
     def _prepare(self, root: Folder, folders: list[Folder], overwrite: bool) -> None:
         """Every folder is checked before any is changed, and all before the first case runs."""
@@ -61,14 +67,13 @@ class Runner(Shared):
                 with nullcontext() if folder is root else folder.claimed():
                     step(folder)
 
-    def _run_list(self, cases: list[Case], root: Folder | None) -> Summary:
+    def _run_list(self, cases: list[Case], root: Folder | None, folders: Sequence[Folder | None]) -> Summary:
         summaries = [failure("not started", 3) | _described(case) for case in cases]
         overview = self._write_overview(root, summaries)
-        for index, case in enumerate(cases):
+        for index, (case, folder) in enumerate(zip(cases, folders, strict=True)):
             if index and self.stopper.poll(self.comm)[0]:
                 break
             self.progress.say(f"case {case.name} ({index + 1} of {len(cases)})")
-            folder = root and Folder(self.comm, root.path / case.name)
             try:
                 with folder.claimed() if folder else nullcontext():
                     summary = self._run_case(case, folder)

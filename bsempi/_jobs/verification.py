@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError, StructureWarning
 from .._jobfile.inputs import Loaded, Source
+from .._jobfile.parser import validated
 from .._jobfile.schema import Job
 from .._output import results
 from .._output.stored_result import StoredResult, load_result, result_path
@@ -24,7 +25,7 @@ def verify_stored(comm: Communicator, location: Path, tol: float | None) -> Veri
     stored = comm.on_root(lambda: load_result(path, vectors=False))
     if not stored.job["problem"]:
         raise InputError(f"{path} was saved from Python, and names no problem. Check it there with bsempi.verify")
-    source = Source((job := Job.model_validate(stored.job)).problem, comm)
+    source = Source((job := validated(stored.job, f"the job in {path}")).problem, comm)
     if source.extent.n != stored.summary["n"]:
         raise InputError(
             f"{path} has n = {stored.summary['n']}, but its problem's files now have n = {source.extent.n}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -66,7 +67,12 @@ class Folder:
         """Moves an earlier job's files out of sight, until `discard_replaced`."""
 
         def move() -> None:
-            if names := _present(self.path):
+            names = _present(self.path)
+            if RESULT not in names and (self.path / _REPLACED / RESULT).exists():
+                self._set_aside = True  # the job in between has failed, and left only checkpoints
+                for name in names:
+                    (self.path / name).unlink()
+            elif names:
                 shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
                 (self.path / _REPLACED).mkdir(exist_ok=True)
                 self._set_aside = True
@@ -78,6 +84,23 @@ class Folder:
     def discard_replaced(self) -> None:
         self._set_aside = False
         self._comm.on_root(lambda: shutil.rmtree(self.path / _REPLACED, ignore_errors=True))
+
+    def after_failed_save(self) -> str:
+        """Brings the earlier files back if nothing has taken their place. It returns where they are, in words."""
+
+        def act() -> str:
+            was_set_aside = self._set_aside
+            with suppress(OSError, FolderTakenError):
+                self._bring_back()
+            return self.replaced_words() or f"the earlier results are back in {self.path}" * was_set_aside
+
+        return self._comm.on_root(act)
+
+    def replaced_words(self) -> str:
+        """Where an earlier job's files are, if they are still set aside. It is not collective."""
+        if not _present(place := self.path / _REPLACED):
+            return ""
+        return f"the earlier results that --overwrite set aside are in {place}, until this job has saved its own"
 
     def withdraw_summary(self) -> None:
         self._comm.on_root(lambda: (self.path / tables.SUMMARY).unlink(missing_ok=True))
@@ -91,4 +114,4 @@ class Folder:
 
 
 def _present(path: Path) -> list[str]:
-    return [name for name in _NAMES if (path / name).exists()]
+    return [name for name in _NAMES if os.path.exists(path / name)]
