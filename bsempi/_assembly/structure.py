@@ -22,6 +22,10 @@ OR_GENERAL = (
 )
 _AVERAGING = "averaging both triangles"
 _MIRRORING = {1: "mirroring the lower triangle", -1: "mirroring the upper triangle"}
+_LIFETIMES = (
+    "Its diagonal is complex, as it is when the transitions have lifetimes. bsempi needs a Hermitian A, so leave the "
+    "imaginary parts out, and give the lines a broadening in the spectrum instead. "
+)
 _NOT_NOISE = (
     "That is too much to be noise. If only one triangle is right, set the other to zero, so that it can be mirrored. "
     "If the average of both is the problem that you mean, take it yourself. "
@@ -91,6 +95,8 @@ def _diagnose(matrix: Distributed, defect: Entry, scale: float, filled: int) -> 
     """`filled` is 1 or −1 where only the lower or the upper triangle has entries."""
     if filled:
         return Diagnosis(f"Only the {'lower' if filled > 0 else 'upper'} triangle is stored. ", _MIRRORING[filled])
+    if matrix.hermitian and matrix.defect(diagonal=False).size <= REPAIRABLE * scale:
+        return Diagnosis(_LIFETIMES, "dropping those imaginary parts" if defect.size <= NOISE * scale else None)
     if matrix.defect(not matrix.hermitian).size > REPAIRABLE * scale:
         return Diagnosis("", _AVERAGING) if defect.size <= NOISE * scale else Diagnosis(_NOT_NOISE, None)
     if matrix.hermitian:

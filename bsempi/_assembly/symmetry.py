@@ -84,13 +84,14 @@ class Distributed:
                 raise InputError(f"{self.name} holds NaN or infinity at row {row + 1}, column {column + 1} (from 1)")
         return self.layout.comm.max(largest)
 
-    def defect(self, hermitian: bool | None = None, *, negligible: float = 0.0) -> Entry:
+    def defect(self, hermitian: bool | None = None, *, negligible: float = 0.0, diagonal: bool = True) -> Entry:
         """The largest difference between an entry and its mirror image. A negligible one may be given as 0."""
         conjugate = self.hermitian if hermitian is None else hermitian
         worst = Entry()
         for tile, mirror, row, column in self._tiles(both_triangles=False):
             with np.errstate(invalid="ignore"):
                 difference = _difference(tile, mirror, conjugate)
+            difference = difference if diagonal else _off_diagonal(difference, row - column)
             worst = max(worst, largest_entry(difference, row, column, above=max(worst.size, negligible)))
         size, row, column = max(self.layout.comm.collect(worst))
         return Entry(size, *sorted((int(self.label(row)), int(self.label(column))), reverse=True))
@@ -179,6 +180,13 @@ def _difference(tile: Any, mirror: Any, conjugate: bool) -> Any:
         return tile - (mirror.conj() if conjugate else mirror)
     difference = np.conjugate(mirror, order="C") if conjugate else np.array(mirror, order="C")
     return np.subtract(tile, difference, out=difference)
+
+
+def _off_diagonal(tile: Any, offset: int) -> Any:
+    """`offset` is the tile's first row less its first column."""
+    if sparse.issparse(tile):
+        return sparse.triu(tile, offset + 1) + sparse.tril(tile, offset - 1)
+    return np.where(np.eye(len(tile), tile.shape[1], offset, bool), 0, tile)
 
 
 def _cut(owned: slice) -> list[slice]:

@@ -26,10 +26,12 @@ from . import (
     petsc_binary,
     raw,
     rutherford_boeing,
+    split,
     tables,
 )
 from .failures import reading
 from .matrix_market import MatrixMarket
+from .parts import pick
 from .raw import RawFile
 from .settings import FileSettings, name_of
 from .text import BLANKS, encoding_of, is_compressed, open_text, open_unpacked
@@ -95,7 +97,11 @@ def open_matrix(location: str, role: str, settings: FileSettings | None = None) 
 
 
 def array_names(path: Path) -> list[str]:
-    """Those in a container of NumPy, HDF5 or MATLAB."""
+    """Those of the matrices in a container, where a real and an imaginary part count as one."""
+    return split.whole_names(_stored_names(path))
+
+
+def _stored_names(path: Path) -> list[str]:
     with path.open("rb") as stream:
         start = stream.read(6)
     if start.startswith(b"PK"):
@@ -104,6 +110,8 @@ def array_names(path: Path) -> list[str]:
     if h5py.is_hdf5(path):
         with hdf5.open_hdf5(path) as file:
             return hdf5.matrices_in(file)
+    if start[:4] in (b"CDF\1", b"CDF\2"):
+        return netcdf.names_in(path)
     return [name for name, *_ in whosmat(path, appendmat=False)] if start == b"MATLAB" else []
 
 
@@ -117,6 +125,9 @@ def _open(path: Path, part: str | None, role: str, name: str, settings: FileSett
         if depth == _DEEPEST:
             raise InputError(f"{name} is packed too deep. Unpack it")
         return archives.read(path, part, role, lambda copy, inner: _open(copy, inner, role, name, settings, depth + 1))
+    if not _is_text(start) and (pair := _split_matrix(path, part, role)):
+        real, imaginary = (_open(path, key, role, name, settings) for key in pair)
+        return split.joined(real, imaginary, name)
     if (rows := _open_container(path, part, role, name, settings, start)) is not None:
         return rows
     rows = _open_single(path, role, name, settings, start)
@@ -126,6 +137,14 @@ def _open(path: Path, part: str | None, role: str, name: str, settings: FileSett
     if part is not None:
         raise InputError(f"{path} holds one matrix, so it has no part {part!r}")
     return rows
+
+
+def _split_matrix(path: Path, part: str | None, role: str) -> tuple[str, str] | None:
+    """The names of its real and its imaginary array, if the matrix that is asked for is held as two."""
+    pairs = split.pairs_among(names := _stored_names(path))
+    if part is not None:
+        return pairs.get(part.strip("/"))
+    return pairs.get(pick(split.whole_names(names), None, role, path)) if pairs else None
 
 
 def _open_container(

@@ -8,11 +8,12 @@ from __future__ import annotations
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.io import mmread
@@ -121,6 +122,35 @@ def _parse_lines(text: str) -> _Parsed:
     return _Parsed(np.array(values), np.array(counts, int))
 
 
+def all_numbers(path: Path) -> tuple[Array, Array] | None:
+    """Read by this rank alone, with the count on each line that has any. (re,im) is one number.
+
+    It is None if the file holds anything else than numbers and whole lines of comment.
+    """
+    pieces, brackets = [], 0
+    with open_text(path) as stream, _one_thread()():
+        while text := stream.read(_PIECE_BYTES) + stream.readline():
+            text = re.sub(r"(?m)^[ \t]*[#%](?!N/A|[A-Z/0]+[!?]).*", "", text) if "#" in text or "%" in text else text
+            if "#" in text or "%" in text or text.count("(") != text.count(",") or (parsed := _parse(text)).fault:
+                return None
+            pieces.append(parsed)
+            brackets += text.count("(")
+    values, counts = (np.concatenate([piece[at] for piece in pieces]) for at in (0, 1))
+    if not brackets:
+        return values, counts[counts > 0]
+    return (
+        (values.view(complex), counts[counts > 0] // 2)
+        if 2 * brackets == len(values) and not (counts % 2).any()
+        else None
+    )
+
+
+def _one_thread() -> Callable[[], Any]:
+    """Gives contexts in which SciPy's reader does not start a thread for every core of the node."""
+    _parse_plain(b"0")  # loads it
+    return partial(ThreadpoolController().select(user_api="scipy").limit, limits=1)
+
+
 class SharedNumbers:
     """Iterating is collective. In each round a rank gets the numbers that follow those of the rank before it."""
 
@@ -130,11 +160,9 @@ class SharedNumbers:
         """Of all ranks, so far."""
 
     def __iter__(self) -> Iterator[Numbers]:
-        comm = self._comm
-        _parse_plain(b"0")  # loads SciPy's reader, which would start a thread for every core of the node
-        readers = ThreadpoolController().select(user_api="scipy")
+        comm, one_thread = self._comm, _one_thread()
         for piece in self._own_pieces() if comm.on_root(self._can_be_cut) else self._dealt_pieces():
-            with readers.limit(limits=1):
+            with one_thread():
                 values, counts, fault = _parse(piece)
             sizes = np.array(comm.collect((len(values), len(counts))))
             first, line = (sizes[: comm.rank].sum(axis=0) + np.array([self.count, self._lines + 1])).tolist()

@@ -13,8 +13,10 @@ from scipy import sparse
 from .._assembly.rows import Rows
 from .._errors import InputError
 from .._kernels.stacks import Array
+from . import sequences
 from .arrays import in_memory, matrix_of
 from .parts import require_fits, sparse_rows
+from .sequences import Dump
 from .settings import FileSettings
 from .text import BLANKS, in_plain_notation, open_text
 
@@ -37,31 +39,39 @@ class _Line:
 def read(path: Path, role: str, name: str, settings: FileSettings) -> Rows | None:
     """None if the file holds no numbers."""
     require_fits(8 * path.stat().st_size, name)
-    lines = _lines(path)
+    if role != "dipoles" and (rows := sequences.read_plain(path, role, name, settings)) is not None:
+        return rows
+    with open_text(path) as stream:
+        text, brackets = _FORTRAN_COMPLEX.subn(_as_one_cell, stream.read())
+    lines = _lines(text, path)
     if not any(_CELL.fullmatch(cell) for line in lines for cell in line.cells):
         return None
-    folded = role != "dipoles" and bool(settings.order or settings.packed)
-    heading = _take_heading(lines, folded=folded)
+    heading = _take_heading(lines, folded=role != "dipoles" and bool(settings.order or settings.packed))
     if len(lines[-1].cells) > 1 and not any(_CELL.fullmatch(line.cells[0]) for line in lines):  # row labels
         lines = [_Line(line.number, line.cells[1:]) for line in lines]
-    table = _table(lines, path, folded=folded)
-    if table.ndim == 2:
-        table = _without_counters(table, role, lines)
-        if role != "dipoles" and _is_list(table):
-            return _from_list(table, name)
-        width, names = table.shape[1], " ".join(heading[-2:]).lower()
-        axes = [name.lower()[-1:] for name in heading[-width:]]
-        if role == "dipoles" and sorted(axes) == list("xyz"[:width]):
-            table = table[:, np.argsort(axes)]
-        paired = re.search(r"(\b|_)re.* .*im", names) if role == "dipoles" else width == 2 * len(table)
-        if paired and np.isrealobj(table) and width % 2 == 0:
-            table, name = np.ascontiguousarray(table).view(complex), f"{name}, read as pairs of re and im,"
-    return replace(matrix_of(in_memory(table, order="usual"), name, role, settings), in_memory=True)
+    dump = Dump(_values(lines, path), np.array([len(line.cells) for line in lines]))
+    if role != "dipoles" and (rows := sequences.read(dump, path, role, name, settings)) is not None:
+        return rows
+    table = _without_counters(_table(dump, lines, path), role, lines)
+    if role != "dipoles" and _is_list(table):
+        return _from_list(table, name)
+    width, names = table.shape[1], " ".join(heading[-2:]).lower()
+    axes = [name.lower()[-1:] for name in heading[-width:]]
+    if role == "dipoles" and sorted(axes) == list("xyz"[:width]):
+        table = table[:, np.argsort(axes)]
+    paired = re.search(r"(\b|_)re.* .*im", names) if role == "dipoles" else width == 2 * len(table)
+    if paired and np.isrealobj(table) and width % 2 == 0:
+        table, name = np.ascontiguousarray(table).view(complex), f"{name}, read as pairs of re and im,"
+    # NumPy and MATLAB, which write 1+2j, put a row on each line. Other programs put a column there as often.
+    order = "unknown" if paired or brackets else "usual"
+    return replace(matrix_of(in_memory(table, order=order), name, role, settings), in_memory=True)
 
 
-def _lines(path: Path) -> list[_Line]:
-    with open_text(path) as stream:
-        text = _FORTRAN_COMPLEX.sub(lambda pair: f" {pair[1]}\0{pair[2]}j " + "\n" * pair[0].count("\n"), stream.read())
+def _as_one_cell(pair: re.Match[str]) -> str:
+    return f" {pair[1]}\0{pair[2]}j " + "\n" * pair[0].count("\n")
+
+
+def _lines(text: str, path: Path) -> list[_Line]:
     stripped = (_COMMENT.sub("", line).strip(BLANKS) for line in text.split("\n"))
     found = [(number, line) for number, line in enumerate(stripped, start=1) if line.strip(",;\t")]
     sample = "".join(line for _, line in found[-3:])
@@ -97,22 +107,23 @@ def _take_heading(lines: list[_Line], *, folded: bool) -> list[str]:
     return heading
 
 
-def _table(lines: list[_Line], path: Path, *, folded: bool) -> Array:
-    """With `folded`, lines that make no square are one sequence, however they are cut."""
-    width = len(lines[0].cells)
+def _values(lines: list[_Line], path: Path) -> Array:
     for line in lines:
         if not line.numeric():
             cell = next(cell for cell in line.cells if not _CELL.fullmatch(cell))
             raise InputError(f"{path}, line {line.number}: expected a number, but found {cell[:40]!r}")
-        if len(line.cells) != width and not folded:
-            raise InputError(
-                f"{path}, line {line.number}: it has {len(line.cells)} numbers, but line {lines[0].number} has "
-                f"{width}. Is the file truncated? If its lines are only wrapped, set `order` or `packed`"
-            )
     cells = [cell for line in lines for cell in line.cells]
-    values = np.array([*map(complex if any(cell[-1] in "jJ" for cell in cells) else float, cells)])
-    square = all(len(line.cells) == width for line in lines) and width in (len(lines), 2 * len(lines))
-    return values if folded and not square else values.reshape(len(lines), width)
+    return np.array([*map(complex if any(cell[-1] in "jJ" for cell in cells) else float, cells)])
+
+
+def _table(dump: Dump, lines: list[_Line], path: Path) -> Array:
+    width = len(lines[0].cells)
+    if line := next((line for line in lines if len(line.cells) != width), None):
+        raise InputError(
+            f"{path}, line {line.number}: it has {len(line.cells)} numbers, but line {lines[0].number} has "
+            f"{width}. Is the file truncated? If its lines are only wrapped, set `order` or `packed`"
+        )
+    return dump.values.reshape(len(lines), width)
 
 
 def _counts(values: Array) -> bool:
