@@ -100,13 +100,12 @@ def _labels(header: _Header) -> Array | None:
     """Transitions run by spin, k, valence band and conduction band."""
     if any(count % max(1, header.k_points) for count in header.spins):
         return None
-    channels = []
+    pairs, channels = [count // max(1, header.k_points) for count in header.spins], []
+    bands = header.zone.bands(pairs) if header.zone else None
     for spin, count in enumerate(header.spins):
-        pairs, labels = count // max(1, header.k_points), np.zeros((count, 4), int)
-        labels[:, 0], labels[:, 3] = np.arange(count) // pairs + 1, spin + 1
-        if header.zone is not None and (bands := header.zone.bands(spin, pairs)) is not None:
-            labels[:, 1:3] = np.tile(np.transpose(bands), (count // pairs, 1))
-        channels.append(labels)
+        point, pair = np.divmod(np.arange(count), pairs[spin])
+        both = bands[spin][pair] if bands else np.zeros((count, 2), int)
+        channels.append(np.column_stack([point + 1, both, np.full(count, spin + 1)]))
     return np.concatenate(channels)
 
 

@@ -70,14 +70,31 @@ class Zone(NamedTuple):
         best = min(orders, key=lambda order: _spread(values, star[order]))
         return points[best] - np.ceil(points[best] - 0.5 - SAME_POINT)
 
-    def bands(self, spin: int, pairs: int) -> tuple[Array, Array] | None:
-        """The valence and the conduction band of the `pairs` transitions at a k-point, if there is a gap."""
-        filled = (self.occupations[spin] > self.occupations.max() / 2).sum(axis=1)
-        top, empty = int(filled[0]), self.occupations.shape[2] - int(filled[0])
-        if (filled != top).any() or empty < 1 or pairs % empty or pairs // empty > top:
+    def bands(self, pairs: list[int]) -> list[Array] | None:
+        """For each spin, if there is a gap: the two bands of each of its `pairs` transitions at a k-point.
+
+        Abinit fills the spins up to one Fermi level, which need not give the occupations in the header.
+        """
+        filled, count = (self.occupations > self.occupations.max() / 2).sum(axis=2), self.occupations.shape[2]
+        total, stated = int(filled[:, 0].sum()), tuple(filled[:, 0].tolist())
+
+        def fits(tops: tuple[int, ...]) -> bool:
+            return all(
+                top < count and own % (count - top) == 0 < own <= top * (count - top)
+                for top, own in zip(tops, pairs, strict=True)
+            )
+
+        choices = (
+            [stated]
+            if fits(stated)
+            else [(up, total - up) for up in range(total) if len(pairs) == 2 and fits((up, total - up))]
+        )
+        if (filled != filled[:, :1]).any() or len(choices) != 1:
             return None
-        valence, conduction = np.divmod(np.arange(pairs), empty)
-        return top - pairs // empty + 1 + valence, top + 1 + conduction
+        places = ((top, *np.divmod(np.arange(own), count - top)) for top, own in zip(choices[0], pairs, strict=True))
+        return [
+            np.transpose([top - valence[-1] + valence, top + 1 + conduction]) for top, valence, conduction in places
+        ]
 
     def gap(self, path: Path, labels: Array) -> float | None:
         """The lowest transition. Abinit writes the bands with their corrections only to MDF.nc."""

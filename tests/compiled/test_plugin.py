@@ -136,7 +136,7 @@ def test_a_defect_is_judged_by_what_it_does_to_the_eigenvalues(host):
     assert (run.calm, "the eigenvalues are right to about" in run.stderr) == (True, True)
 
 
-@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 26), reason="needs SLEPc 3.26")
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 25), reason="needs SLEPc 3.25")
 @pytest.mark.parametrize(("form", "storage", "ranks"), [("lrep", "shell", 1), ("reduced lrep", "dense", 2)])
 def test_linear_response(host, form, storage, ranks):
     A, B = matrices.dominant(150, real=True)

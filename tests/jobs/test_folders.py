@@ -171,6 +171,33 @@ def test_the_answer_is_reported_when_the_disk_is_full():
         assert "at iteration 4" in cli(*RUN, "--resume")["stderr"]
 
 
+def test_the_results_that_were_to_be_replaced_survive_a_full_disk():
+    with small_disk("o", "2m"):
+        cli(*RUN)
+        earlier = Path("o/result.h5").read_bytes()
+        Path("o/filler").write_bytes(bytes(shutil.disk_usage("o").free - 8192))
+        assert "the earlier results are back in o" in cli(*RUN, "--overwrite", code=1)["error"]
+        assert Path("o/result.h5").read_bytes() == earlier
+        os.remove("o/filler")
+        with processes.started(processes.command("-c", SLOW.format(0.2), *RUN, "--overwrite")) as killed:
+            wait_for(killed, "iteration    3")
+        Path("o/filler").write_bytes(bytes(shutil.disk_usage("o").free - 8192))
+        assert "set aside are in o/.replaced" in cli(*RUN, "--resume", code=1)["error"]
+        np.savez("m.npz", A=-A, B=B)
+        cli(*RUN, "--overwrite", code=4)
+        assert Path("o/result.h5").read_bytes() == earlier
+
+
+def test_a_folder_whose_name_is_in_latin_1():
+    (place := Path(os.fsdecode(b"caf\xe9"))).mkdir()
+    shutil.copy("m.npz", place)
+    cli("solve", "--a", "m.npz", "--b", Path("..", place, "m.npz"), "--nev", 2, "--out", "o", cwd=place)
+    assert cli("verify", place / "o")["passed"]
+    assert (
+        "already holds" in cli("run", "o/job.yaml", "--resume", cwd=place)["stderr"].encode(errors="replace").decode()
+    )
+
+
 def test_a_full_temporary_folder_is_named():
     io.mmwrite("m.mtx", np.eye(200))
     code = "import sys, bsempi._formats.shares as s, bsempi._cli.main as m; s._IN_MEMORY = 0; sys.exit(m.main())"

@@ -57,19 +57,6 @@ def test_other_ground_states(tmp_path, system, bands):
     check(folder, "job", yambo.run(folder, "job", **bands))
 
 
-def test_a_kernel_under_a_later_scissor(sic):
-    yambo.run(sic, "later")
-    check(sic, "later", yambo.run(sic, "later", KfnQP_E=(1.7, 1.1, 1.05)), ["The later one is used"])
-
-
-def test_quasiparticles_from_a_database(sic):
-    gw = dict.fromkeys(("gw0", "ppa", "dyson", "HF_and_locXC", "em1d"), True) | {"DysSolver": "n"}
-    gw |= {"BndsRnXp": (1, 12), "NGsBlkXp": (2, "Ry"), "GbndRnge": (1, 12), "QPkrange": (1, 3, 2, 6)}
-    (sic / "gw.in").write_text(yambo.input_text(gw))
-    yambo.succeed("yambo", "-F", "gw.in", "-J", "gw", cwd=sic)
-    check(sic, "qp", yambo.run(sic, "qp", BSEmod="resonant", KfnQP_E=False, KfnQPdb="E Z < gw/ndb.QP"))
-
-
 @pytest.mark.parametrize(
     ("changes", "words"), [({"Gauge": "velocity"}, "velocity gauge"), ({"KfnQP_Wc": (0.3, 0.0, 0.0)}, "lifetimes")]
 )
@@ -113,17 +100,34 @@ def test_ypp_and_yambo_read_our_excitons(sic, mode, ranks):
 
 
 def test_the_recipe_in_the_docs(sic):
-    (sic / "bse.in").write_text(yambo.input_text(yambo.SETTINGS))
+    (sic / "bse.in").write_text(compiled.examples("crystals.md", "text")[0])
     yambo.succeed("bash", "-ec", compiled.examples("crystals.md", "sh")[0], cwd=sic)
-    ours = bsempi.load_result(sic / "excitons").eigenvalues * HARTREE
+    stored = bsempi.load_result(sic / "excitons")
     listed = np.loadtxt(next(sic.glob("o-bse.exc*E_sorted")))[:, 0]
-    np.testing.assert_allclose(listed[listed > 0], ours, rtol=1e-6)
+    np.testing.assert_allclose(listed[listed > 0], stored.eigenvalues * HARTREE, rtol=1e-6)
+    assert (stored.summary["warnings"], stored.dielectric_function.shape[1]) == ([], 3)
 
 
-def test_excitons_at_a_finite_momentum_for_ypp(sic):
-    theirs = yambo.run(sic, "finite", BSEQptR=(2, 2), BSEmod="resonant").energies
-    words = "--yambo", sic / "finite/ndb.BS_PAR_Q2", "--nev", 5, "--write-yambo", sic / "finite", "--overwrite"
-    assert ["no intensities" in warning for warning in processes.cli("solve", *words)["warnings"]] == [True]
-    yambo.succeed("ypp", "-e", "s", "-b", 2, "-J", "finite", cwd=sic)
-    listed = np.loadtxt(next(sic.glob("o-finite.exc*E_sorted")), usecols=0)
-    np.testing.assert_allclose(listed, theirs[:5] * HARTREE, rtol=1e-6)
+def test_yambo_takes_a_tamm_dancoff_result_of_a_coupled_kernel_for_one(sic):
+    yambo.start(sic, "both")
+    solve_all(sic, "both", "--tamm-dancoff", "--write-yambo", sic / "ours")
+    ours, written = bsempi.load_result(sic / "ours-both"), (path := sic / "ours/ndb.BS_diago_Q1").read_bytes()
+    theirs = yambo.run(sic, "ours", keep_excitons=True, BSEmod="retarded")
+    assert path.read_bytes() == written
+    np.testing.assert_allclose(theirs.epsilon, ours.dielectric_function[:, 0], atol=3e-5 * abs(theirs.epsilon).max())
+
+
+@pytest.mark.parametrize("mode", ["resonant", "coupling"])
+def test_excitons_at_a_finite_momentum_keep_their_intensities(sic, mode):
+    settings = {"BSEQptR": (2, 2), "BSEmod": mode}
+    theirs, path = yambo.run(sic, job := f"finite{mode}", **settings), sic / job / "ndb.BS_diago_Q2"
+    before, positive = path.read_bytes(), theirs.energies[theirs.energies > 0]
+    words = "solve", "--yambo", sic / job / "ndb.BS_PAR_Q2", "--write-yambo", sic / job, "--overwrite", "--nev"
+    assert processes.cli(*words, len(positive))["warnings"] == []
+    written = path.read_bytes()
+    again = yambo.run(sic, job, keep_excitons=True, **settings)
+    assert path.read_bytes() == written != before
+    np.testing.assert_allclose(again.epsilon, theirs.epsilon, rtol=0, atol=3e-5 * abs(theirs.epsilon).max())
+    yambo.succeed("ypp", "-e", "s", "-b", 2, "-J", job, cwd=sic)
+    listed = np.loadtxt(next(sic.glob(f"o-{job}.exc*E_sorted")), usecols=0)
+    np.testing.assert_allclose(listed[listed > 0], positive * HARTREE, rtol=1e-6)

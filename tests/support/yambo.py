@@ -104,6 +104,24 @@ class Outcome(NamedTuple):
     said: list
 
 
+def start(folder, job, *flags, **changes):
+    """Runs Yambo as a user does, who leaves the reports of earlier runs in place."""
+    name = job.partition(",")[0]
+    (folder / f"{name}.in").write_text(input_text(SETTINGS | changes))
+    for old in folder.glob(f"{name}/ndb.BS_diago*"):
+        old.unlink()
+    succeed("yambo", "-F", f"{name}.in", "-J", job, *flags, cwd=folder)
+
+
+def results(folder, job, q=1):
+    """The positive energies of its last run, and its ε or α."""
+    with h5py.File(folder / job / f"ndb.BS_diago_Q{q}") as file:
+        energies = np.sort(file["BS_Energies"][:, 0])
+    paths = [path for kind in ("eps", "alpha") for path in folder.rglob(f"o-{job}.{kind}_q{q}_*")]
+    table = np.loadtxt(max(paths, key=lambda path: path.name))
+    return energies[energies > 0], table[:, 2] + 1j * table[:, 1]
+
+
 def run(folder, job, ranks=1, options="", keep_excitons=False, **changes):
     """Makes the kernel, unless the job has one, and solves it. `options` are PETSc's."""
     (folder / f"{job}.in").write_text(input_text(SETTINGS | changes))

@@ -99,12 +99,14 @@ class GroundState:
         above, below = shift + (upper - 1) * (self.levels - bottom), (lower - 1) * (self.levels - top)
         return self.levels + np.where(empty, above, below)
 
-    def direct_gaps(self, levels: Array) -> Array:
-        """For each spin that has electrons, among the levels that are known."""
-        known = ~np.isnan(levels)
-        bottom = levels.min(axis=2, where=self._empty & known, initial=np.inf)
-        gaps = (bottom - levels.max(axis=2, where=~self._empty & known, initial=-np.inf)).min(axis=1)
-        return gaps[np.isfinite(gaps)]
+    def direct_gaps(self, levels: Array) -> list[float]:
+        """For each spin that has electrons. As in Yambo's report, the last filled band counts as the highest."""
+        tops = (~self._empty[:, 0]).sum(axis=1)
+        return [
+            (own[:, top] - own[:, top - 1]).min()
+            for own, top in zip(levels, tops, strict=True)
+            if 0 < top < own.shape[1]
+        ]
 
     def quasiparticles(self, path: Path | None) -> tuple[Array, Array]:
         """The shifts and the Z factors in a database, in the shape of `levels`. NaN marks those that it lacks."""

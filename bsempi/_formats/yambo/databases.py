@@ -39,7 +39,7 @@ def zeroed(path: Path, name: str) -> InputError:
     )
 
 
-def end_of_data(path: Path) -> int:
+def _end_of_data(path: Path) -> int:
     """The length of the file without the zero bytes at its end."""
     with path.open("rb") as stream:
         end = stream.seek(0, 2)
@@ -51,10 +51,15 @@ def end_of_data(path: Path) -> int:
     return 0
 
 
+def _cuts(end: int, stop: int, itemsize: int) -> bool:
+    """Whether data that end at `end` lack a part of the entry before `stop`. Its imaginary part may be a true zero."""
+    return end < stop and end != stop - itemsize
+
+
 def require_whole(path: Path, dataset: Any) -> None:
     """Refuses an array that the zeros at the end of its file reach into. Its own last entry must not be zero."""
     start = dataset.id.get_offset()
-    if start is not None and end_of_data(path) <= start + dataset.nbytes - 2 * dataset.dtype.itemsize:
+    if start is not None and _cuts(_end_of_data(path), start + dataset.nbytes, dataset.dtype.itemsize):
         raise zeroed(path, dataset.name[1:])
 
 
@@ -66,15 +71,15 @@ def require_block_whole(path: Path, block: Any, *, diagonal_only: bool) -> None:
     if block.chunks is None or block.ndim == 2:
         require_whole(path, block)
         return
-    end, entry_bytes = end_of_data(path), 2 * block.dtype.itemsize
-    if end > path.stat().st_size - entry_bytes:
+    if (end := _end_of_data(path)) == path.stat().st_size:
         return
 
     def check(chunk: Any) -> None:
         column, row = chunk.chunk_offset[:2]
         if row == column or (row < column and not diagonal_only):
             columns, rows = np.minimum(block.chunks[:2], np.subtract(block.shape[:2], (column, row)))
-            if end <= chunk.byte_offset + entry_bytes * ((columns - 1) * block.chunks[1] + rows - 1):
+            stop = chunk.byte_offset + 2 * block.dtype.itemsize * ((columns - 1) * block.chunks[1] + rows)
+            if _cuts(end, stop, block.dtype.itemsize):
                 raise zeroed(path, block.name[1:])
 
     block.id.chunk_iter(check)

@@ -20,6 +20,7 @@ from .records import Record
 from .run import YamboRun
 
 STORED = "stored"
+_SAME_GAP = 1e-3  # in hartree. Quasiparticle shifts may reorder bands that were degenerate, which the report ignores
 _CHOICE = (
     f"To choose, set {name_of('scissor')} to a shift such as 1.5eV, or to {STORED} for the energies in the kernel; "
     f"or name a file of them in {name_of('energies')}"
@@ -56,7 +57,7 @@ def energies_meant(run: YamboRun, stored: Array, scissor: str | None) -> tuple[A
         raise _undecided(run, f"{_listed(last)}, and nothing shows which of these runs was the last")
     change = np.abs(energies - stored).max() * HARTREE
     return energies, [
-        f"{record.path} used this kernel again with {record.input.correction}, which moves the transitions by up to "
+        f"{record.path} used this kernel again with {record.correction}, which moves the transitions by up to "
         f"{change:.3g} eV from the stored ones. The later one is used, as in Yambo. {_CHOICE}"
     ]
 
@@ -91,9 +92,14 @@ def _levels(run: YamboRun, record: Record) -> Array | None:
     spins = len(ground.levels)
     if record.report and not record.corrected_bands:
         return ground.levels
-    if ground.is_metal(given.energy("ElecTemp", 0.0)) or (spins == 2 and record.has_run and not record.report):
+    from_database = (
+        "E" in given.database[0]
+    )  # Yambo may interpolate or fit its values, so only a report can confirm them
+    if not record.report and (from_database or (spins == 2 and record.has_run)):
         return None
-    levels = ground.under(given.scissors(spins)) + (run.quasiparticles(record)[0] if "E" in given.database[0] else 0)
+    if ground.is_metal(given.energy("ElecTemp", 0.0)):
+        return None
+    levels = ground.under(given.scissors(spins)) + (run.quasiparticles(record)[0] if from_database else 0)
     confirmed = all(np.isclose(gap, record.direct_gaps, 0, SAME_ENERGY).any() for gap in ground.direct_gaps(levels))
     return levels if confirmed or not record.report else None
 
@@ -113,6 +119,8 @@ def _doubts(run: YamboRun, stored: Array, *, known: bool) -> list[str]:
             return []
         return [f"{_listed([today, record])}. No later report was found, so the stored energies are used. {_CHOICE}"]
     if not record.report:
+        if "E" in record.input.database[0] and _is_a_plain_shift(run, stored):
+            raise _undecided(run, f"{_listed([record])}, which the stored energies do not have")
         return []
     if maker is not None or _has_another_gap(run, stored):
         raise _undecided(
@@ -121,11 +129,17 @@ def _doubts(run: YamboRun, stored: Array, *, known: bool) -> list[str]:
     return [f"{record.path} used this kernel again, and the stored energies are assumed to hold for it too. {_CHOICE}"]
 
 
+def _is_a_plain_shift(run: YamboRun, stored: Array) -> bool:
+    with suppress(InputError):
+        return bool(np.ptp((stored - _like(stored, run, run.known_ground().levels))[: run.n]) < SAME_ENERGY)
+    return False
+
+
 def _has_another_gap(run: YamboRun, stored: Array) -> bool:
     gaps = run.record.direct_gaps
     if not gaps or not run.is_optical or run.flips_spin or (run.head.get("EH_E_RANGE", np.zeros(1)) > 0).any():
         return False
-    return not np.isclose(stored[: run.n].min(), gaps, 0, SAME_ENERGY).any()
+    return not np.isclose(stored[: run.n].min(), gaps, 0, _SAME_GAP).any()
 
 
 def _differ(energies: Array | None, others: Array) -> bool:
@@ -133,7 +147,7 @@ def _differ(energies: Array | None, others: Array) -> bool:
 
 
 def _listed(records: list[Record]) -> str:
-    return ", and ".join(f"{record.path} has {record.input.correction}" for record in records)
+    return ", and ".join(f"{record.path} has {record.correction}" for record in records)
 
 
 def _undecided(run: YamboRun, finding: str) -> InputError:

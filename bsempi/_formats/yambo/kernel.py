@@ -42,7 +42,9 @@ def open_kernel(path: Path, energies: Array | None, scissor: str | None) -> Crys
     require_one_kernel(path)
     if not is_yambo(path):
         path.open("rb").close()
-        raise InputError(f"{path} is not a kernel of Yambo 5, ndb.BS_PAR_Q*. The fragments of Yambo 4 cannot be read")
+        raise InputError(
+            f"{path} is damaged, or is not a kernel of Yambo 5, ndb.BS_PAR_Q*. The fragments of Yambo 4 cannot be read"
+        )
     with open_hdf5(path) as file:
         n = _order(file, path)
         blocks = {name: file[key] for name in (_A, _B, _THIRD) for key in (name, name + _PACKED) if key in file}
@@ -53,7 +55,7 @@ def open_kernel(path: Path, energies: Array | None, scissor: str | None) -> Crys
             if name != _B or not run.flips_spin:  # the exchange does not couple spin flips, so their B may be zero
                 databases.require_block_whole(path, block, diagonal_only=run.has_true_zeros)
         in_single, whole_b = blocks[_A].dtype.itemsize == 4, _THIRD in blocks and _B in file
-    correction = None if energies is not None or scissor or not run.record.has_run else run.input.correction
+    correction = None if energies is not None or scissor or not run.record.has_run else run.record.correction
     if energies is None:
         energies, more = energies_meant(run, _checked(path, n, stored), scissor)
         notes += more

@@ -49,6 +49,11 @@ class Record:
         return re.findall(r"(?m)^ *\[K\+QP\](.*)$", self.report)
 
     @property
+    def correction(self) -> str:
+        """As `YamboInput.correction`. Yambo runs on without a database that it does not find."""
+        return (YamboInput() if self.report and not self.corrected_bands else self.input).correction
+
+    @property
     def direct_gaps(self) -> list[float]:
         """Among those lines, in hartree: one for each spin channel, and with two channels the overall gap."""
         found = re.findall(rf"Direct Gap *(?:\[spin \w+\])? *: *({NUMBER})", "\n".join(self.corrected_bands))

@@ -51,7 +51,7 @@ static PetscErrorCode make_matrix(MPI_Comm comm, Mat *H)
   }
   if (count == 1) *H = blocks[0];
   if (count == 4) PetscCall(MatCreateNest(comm, 2, NULL, 2, NULL, blocks, H));
-#if SLEPC_VERSION_GE(3, 26, 0)
+#if SLEPC_VERSION_GE(3, 25, 0)
   if (flag("-eps_lrep")) PetscCall(MatCreateLREP(blocks[0], blocks[1], flag("-reduced"), H));
 #endif
 #if SLEPC_VERSION_GE(3, 22, 0)

@@ -2,7 +2,7 @@
 
 static const char *form_of(EPS eps)
 {
-#if SLEPC_VERSION_GE(3, 26, 0)
+#if SLEPC_VERSION_GE(3, 25, 0)
   Mat H, corner = NULL;
 
   if (eps->problem_type == EPS_LREP && !EPSGetOperators(eps, &H, NULL) && !MatNestGetSubMat(H, 0, 0, &corner))
