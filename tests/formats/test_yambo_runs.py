@@ -186,6 +186,16 @@ def test_two_runs_whose_order_nothing_shows(copied):
         assert lowest(run)[0] == energy
 
 
+def test_a_run_that_rejected_the_kernel_does_not_count_and_a_killed_one_does(copied):
+    run = copied("scissor_removed")
+    next(run.glob("o-*")).unlink()
+    text = (later := next(run.glob("r-*_01"))).read_text()
+    later.write_text(text.partition("Diago Solver")[0])
+    assert lowest(run)[0] == 2.4667
+    later.write_text(text.replace(" [K] Bands", "*ERR*[K] Bands"))
+    assert lowest(run) == (3.4697, [])
+
+
 def test_a_copy_of_the_job_keeps_the_energies_of_its_own_runs(copied):
     run = copied("scissor_removed")
     shutil.copytree(run / "bse", run / "copy")

@@ -18,7 +18,7 @@ from .databases import require_whole
 SAME_ENERGY = 1e-5  # in hartree; single precision gives a tenth of it
 _BISECTIONS, _SAME_COUNT = 60, 1e-12  # for the Fermi level
 _FILLED = 1e-5  # Yambo takes a band for metallic if its occupation is further than this from 0 and 1
-_TIME_REVERSAL, _SPINORS, _ELECTRONS = 9, 11, 14  # their places in DIMENSIONS
+_TIME_REVERSAL, _SPINORS, _TEMPERATURE, _ELECTRONS = 9, 11, 13, 14  # their places in DIMENSIONS
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class GroundState:
     """By spin, irreducible point and band."""
     filled: float
     """The number of occupied levels at a k-point, in all spin channels together, on average."""
+    temperature: float
+    """Of the electrons, unless a run sets another."""
 
     @classmethod
     def read(cls, path: Path) -> GroundState:
@@ -51,7 +53,7 @@ class GroundState:
         found = stars(np.einsum("sxy,ky->ksx", rotations, points) @ lattice.T / (2 * np.pi))
         reverses_time = (np.arange(len(rotations)) >= len(rotations) // 2) & (sizes[_TIME_REVERSAL] == 1)
         filled = float(sizes[_ELECTRONS]) * len(levels) * float(sizes[_SPINORS]) / 2
-        return cls(lattice, unit, points, rotations, reverses_time, found, levels, filled)
+        return cls(lattice, unit, points, rotations, reverses_time, found, levels, filled, float(sizes[_TEMPERATURE]))
 
     @property
     def volume(self) -> float:

@@ -53,6 +53,8 @@ def energies_meant(run: YamboRun, stored: Array, scissor: str | None) -> tuple[A
         return stored, [f"{_listed(last)}. No report shows which was run, so the stored energies are used. {_CHOICE}"]
     if not record.has_run:
         raise _undecided(run, f"{_listed(last)}, which the stored energies do not have, but no report shows a run")
+    if not (record.report or run.records.maker or _is_a_plain_shift(run, stored)):
+        raise _undecided(run, f"{_listed([record])}, which the stored energies do not have, but there is no report")
     if any(found is None or _differ(found, energies) for found in wanted):
         raise _undecided(run, f"{_listed(last)}, and nothing shows which of these runs was the last")
     change = np.abs(energies - stored).max() * HARTREE
@@ -92,12 +94,11 @@ def _levels(run: YamboRun, record: Record) -> Array | None:
     spins = len(ground.levels)
     if record.report and not record.corrected_bands:
         return ground.levels
-    from_database = (
-        "E" in given.database[0]
-    )  # Yambo may interpolate or fit its values, so only a report can confirm them
+    # Yambo may interpolate or fit the values of a database, so only a report can confirm them.
+    from_database = "E" in given.database[0]
     if not record.report and (from_database or (spins == 2 and record.has_run)):
         return None
-    if ground.is_metal(given.energy("ElecTemp", 0.0)):
+    if ground.is_metal(given.energy("ElecTemp", ground.temperature)):
         return None
     levels = ground.under(given.scissors(spins)) + (run.quasiparticles(record)[0] if from_database else 0)
     confirmed = all(np.isclose(gap, record.direct_gaps, 0, SAME_ENERGY).any() for gap in ground.direct_gaps(levels))

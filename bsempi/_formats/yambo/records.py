@@ -64,10 +64,8 @@ class Record:
         return re.findall(rf"\[(?:RD|WR)([^\]\n]*/{re.escape(database)})\]", self.report)[::-1]
 
     def precedes(self, other: Record) -> bool:
-        """Within one minute, the run that made the kernel comes first, and then Yambo's suffix _01, _02 decides."""
+        """Within one minute, Yambo's suffix _01, _02 decides."""
         assert self.path is not None and other.path is not None
-        if self.made_kernel != other.made_kernel:
-            return self.made_kernel
         if self.started != other.started:
             return bool(self.started) and self.started < other.started
         ours, theirs = ([*re.split(r"_(?=\d+$)", str(path)), "0"] for path in (self.path, other.path))
@@ -84,18 +82,25 @@ class Records:
         reports, spectra = self._texts("r-*"), self._texts(f"o-*_q{q}_*")
         self.corrections_run = {_repeated_input(text).correction for text in reports.values()}
         """Those of every report here, whatever its kernel."""
-        solves = rf"Bethe Salpeter Equation @q{q}\b"  # ypp's reports name the kernel too
-        reported = [_record(path, text) for path, text in reports.items() if re.search(identifier, text)]
-        reported = [record for record in reported if re.search(solves, record.report)]
+        reported = [
+            replace(_record(path, text), made_kernel="WR" in actions)
+            for path, text in reports.items()
+            if re.search(rf"Bethe Salpeter Equation @q{q}\b", text)  # ypp's reports name the kernel too
+            and (actions := self._actions(text, identifier))
+        ]
         known = {(record.started, record.settings) for record in reported}
         others = [_record(path, text) for path, text in spectra.items() if re.search(identifier, text)]
         self.all = [self._completed(record) for record in reported]
         self.all += [record for record in others if (record.started, record.settings) not in known]
         """A spectrum only stands for a run whose report is gone."""
-        self.maker = next((record for record in self.all if record.made_kernel), None)
-        self.last = _last([record for record in self.all if self._is_of_this_folder(record)] or self.all)
+        makers = [record for record in self.all if record.made_kernel]
+        self.maker = _last(makers)[0] if makers else None
+        own = [record for record in self.all if self._is_of_this_folder(record)] or self.all
+        users = [record for record in own if not record.made_kernel]
+        if self.maker is not None and len(makers) > 1:  # it was made anew, or continued, under the same identifier
+            users = [record for record in users if not record.precedes(self.maker)]
+        self.last = _last(users) or _last(makers) or self._inputs()
         """The runs that no other is known to follow. Without any, it holds the input files that fit the kernel."""
-        self.last = self.last or self._inputs()
 
     def locate(self, name: str, record: Record) -> Path | None:
         """A file that a run names. Its path starts at the folder in which Yambo was started."""
@@ -109,15 +114,17 @@ class Records:
         path = self.locate(named[1], record) if named else None
         return Record(path, YamboInput.parse(_text(path))) if path else Record()
 
+    def _actions(self, report: str, identifier: str) -> set[str]:
+        """RD and WR, as far as the run read or wrote this kernel's head. One that rejected the head did neither."""
+        blocks = re.findall(rf"(?s)\[(RD|WR)[^\]\n]*/{re.escape(self._head_name)}\](.*?)- S/N", report)
+        return {action for action, block in blocks if re.search(identifier, block) and "*ERR*" not in block}
+
     def _completed(self, record: Record) -> Record:
-        made = re.search(rf"\[WR[^\]\n]*/{re.escape(self._head_name)}\]", record.report)
-        record = replace(record, made_kernel=bool(made))
-        if record.input.values and self._spins == 1:
-            return record
-        # A killed run has not repeated its input, and with two spin channels no run repeats KfnQP_E or KfnQP_Z.
-        today = self.input_file(record).input.values
-        missing = {name: text for name, text in today.items() if name.startswith("kfnqp_") or not record.input.values}
-        return replace(record, input=YamboInput(missing | record.input.values))
+        """With what the input file says, as far as the report does not repeat it. A killed run repeats nothing."""
+        left_out = ("imposeabsprop", "kfnqp_") if self._spins == 2 else ("imposeabsprop",)
+        repeated, today = record.input.values, self.input_file(record).input.values
+        missing = {name: text for name, text in today.items() if name.startswith(left_out) or not repeated}
+        return replace(record, input=YamboInput(missing | repeated))
 
     def _is_of_this_folder(self, record: Record) -> bool:
         """A copy of a job's folder has the same identifier, and runs of its own."""
