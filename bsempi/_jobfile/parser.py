@@ -125,7 +125,7 @@ def as_written(data: dict[str, Any], base: Path, source: str) -> list[Case]:
 def _value_of(key: str, text: str) -> Any:
     """A path or name is taken as typed, unless it is in quotes or is null."""
     if plain_yaml.is_text(key) and not key.startswith("sweep.") and not re.fullmatch(r"null|'.*'|\".*\"|", text):
-        here = key.rpartition(".")[2] in FILE_KEYS and any(map(os.path.isfile, (text, text.rpartition(":")[0])))
+        here = key.rpartition(".")[2] in FILE_KEYS and any(map(os.path.exists, (text, text.rpartition(":")[0])))
         return str(Path(text).absolute()) if here else text  # as the shell completed it
     return plain_yaml.parse(text, f"the override {key}", key)
 

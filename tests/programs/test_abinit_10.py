@@ -1,6 +1,7 @@
 """conda-forge's Abinit, with PAW."""
 
 import os
+import re
 import shutil
 
 import numpy as np
@@ -30,6 +31,9 @@ def test_paw_and_a_rerun_without_coupling(tmp_path):
     ours = bsempi.load_result(tmp_path / "out/silicon").dielectric_function
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=3e-6 * abs(theirs).max())
     assert report["warnings"] == []
+    gap = re.search(r"GW  direct gap +(\S+)", (tmp_path / "silicon.abo").read_text())[1]
+    assert report["gap"] * 27.211386 == pytest.approx(float(gap), abs=0.006)
+    assert report["leading_transitions"][0][0]["k_reduced"] == pytest.approx([0.065, 0.135, 0.195])
 
     abinit(tmp_path, text.replace("bs_coupling3 1", "bs_coupling3 0"))
     (warning,) = processes.cli("run", "silicon.yaml", "--overwrite", cwd=tmp_path)["warnings"]

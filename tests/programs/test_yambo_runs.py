@@ -130,6 +130,12 @@ def test_magnons_at_two_momenta(start):
         assert ("magnons" in case["warnings"][0], "oscillator_strengths" in case) == (True, False)
 
 
+def test_triplets_whose_coupling_is_truly_zero(start):
+    assert (
+        check_every_q(start("crystal", "triplets", BSENGexx=(0, "RL"), WehCpl=False), "triplets")[0]["warnings"] == []
+    )
+
+
 def test_a_kernel_in_chunks_with_zeros_at_its_end_or_in_its_middle(tmp_path):
     """From n = 512 on, Yambo stores it in chunks. BSehWind gives true zeros, which must pass."""
     folder = yambo.ground_state(tmp_path, 3, bands=10)

@@ -52,7 +52,7 @@ def open_kernel(path: Path, energies: Array | None, scissor: str | None) -> Crys
         stored, table = _transitions(file, path, None if _THIRD in blocks else n)
         run = YamboRun(path, head, n, table)
         for name, block in blocks.items():
-            if name != _B or not run.flips_spin:  # the exchange does not couple spin flips, so their B may be zero
+            if name != _B or run.has_exchange or head.get("CPL_CORR", [0])[0]:
                 databases.require_block_whole(path, block, diagonal_only=run.has_true_zeros)
         in_single, whole_b = blocks[_A].dtype.itemsize == 4, _THIRD in blocks and _B in file
     correction = None if energies is not None or scissor or not run.record.has_run else run.record.correction
@@ -178,7 +178,10 @@ class _Kernel:
 
 
 def _has_hole(rows: Array, lengths: Array) -> bool:
-    """Whether a row has a run of zeros within its length, as a page leaves it that never reached the disk."""
+    """Whether a row has a run of zeros within its length, as a page leaves it that never reached the disk.
+
+    A row of nothing but zeros is no sign, because Yambo weighs each transition by its occupation.
+    """
     starts = np.arange(0, rows.shape[1], _HOLE)
     suspects = np.argwhere((rows[:, ::_HOLE] == 0) & (starts + _HOLE <= lengths[:, None]))
-    return any(not rows[row, starts[at] :][:_HOLE].any() for row, at in suspects)
+    return any(not rows[row, starts[at] :][:_HOLE].any() and rows[row].any() for row, at in suspects)

@@ -108,10 +108,14 @@ class YamboRun:
         return self.table is not None and bool((self.table[:, 3] != self.table[:, -1]).any())
 
     @property
+    def has_exchange(self) -> bool:
+        """It is zero between spin flips, and for triplets, which BSENGexx=0 gives. Without it B may be zero too."""
+        return not self.flips_spin and self.head.get("RL_EXCH", [2])[0] > 1 and bool(self.head.get("RES_EXCH", [1])[0])
+
+    @property
     def has_true_zeros(self) -> bool:
-        """Whether Yambo may have set parts of the kernel to zero."""
-        narrowed = (self.head.get("CPL_RANGE", np.zeros(1)) != _WHOLE_WINDOW).any()
-        return self.flips_spin or bool(narrowed) or not self.head.get("RES_EXCH", [0])[0]
+        """Whether Yambo may have set entries off the diagonal to zero."""
+        return not self.has_exchange or bool((self.head.get("CPL_RANGE", np.zeros(1)) != _WHOLE_WINDOW).any())
 
     def quasiparticles(self, record: Record) -> tuple[Array, Array]:
         """The shifts and the Z factors in the database that the run names."""
