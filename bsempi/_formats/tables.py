@@ -50,6 +50,8 @@ def read(path: Path, role: str, name: str, settings: FileSettings) -> Rows | Non
     if len(lines[-1].cells) > 1 and not any(_CELL.fullmatch(line.cells[0]) for line in lines):  # row labels
         lines = [_Line(line.number, line.cells[1:]) for line in lines]
     dump = Dump(_values(lines, path), np.array([len(line.cells) for line in lines]))
+    if role != "dipoles" and [name.lower()[:2] for name in heading] == ["im", "re"] and (dump.widths == 2).all():
+        dump = dump._replace(values=dump.values.reshape(-1, 2)[:, ::-1].ravel())
     if role != "dipoles" and (rows := sequences.read(dump, path, role, name, settings)) is not None:
         return rows
     table = _without_counters(_table(dump, lines, path), role, lines)

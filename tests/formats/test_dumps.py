@@ -94,6 +94,11 @@ def test_a_table_from_fortran_may_have_a_column_on_each_line(tmp_path, line):
     reference.check(A, 0 * A, bsempi.solve(bsempi.Problem.from_file(path, role="a", order="fortran"), 3))
 
 
+def test_columns_that_are_headed_im_and_re(tmp_path):
+    lines = ["imag,real", *(f"{entry.imag!r},{entry.real!r}" for entry in B.ravel().tolist())]
+    np.testing.assert_array_equal(read(tmp_path / "b", lines, "B"), B)
+
+
 def test_a_truncated_dump_is_refused(tmp_path):
     with pytest.raises(bsempi.InputError, match="sequence of 35 numbers"):
         read(tmp_path / "a", BODIES["re im"](A.ravel()[:-1]), order="c")
