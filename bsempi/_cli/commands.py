@@ -89,7 +89,7 @@ def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
 
 
 def plot(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
-    from .._output.plot.folder import plot_folder  # Matplotlib takes a second to import
+    from .._output.plot import plot_folder  # Matplotlib takes a second to import
 
     pictures, combined = comm.on_root(lambda: plot_folder(args.directory))
     files, more = list(map(str, pictures)), {"combined": str(combined)} if combined else {}

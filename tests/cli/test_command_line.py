@@ -133,7 +133,7 @@ def test_oscillator_strengths_meet_the_sum_rule_and_are_drawn(folder):
 
 
 def test_the_picture_marks_the_switch_of_inner_product():
-    from bsempi._output.plot.one_result import draw
+    from bsempi._output.plot import draw
 
     cli(*BLOCKS, "--out", "o")
     stored = bsempi.load_result("o")

@@ -85,7 +85,7 @@ def test_a_sheet(copied, name, accuracy, absorbance):
 
 
 def test_the_whole_spectrum_of_a_sheet_and_its_picture(copied):
-    from bsempi._output.plot.one_result import draw
+    from bsempi._output.plot import draw
 
     run = copied("sheet_box_full")
     jobs.run({"yambo": run / KERNEL}, 0, run / "out", spectrum=CURVE | {"whole": True})
@@ -334,7 +334,7 @@ def test_a_dispersion(copied, name):
 
 
 def test_a_dispersion_on_the_command_line_is_resumed_drawn_and_verified(copied):
-    from bsempi._output.plot.dispersion import draw_dispersion
+    from bsempi._output.plot import draw_dispersion
 
     run = copied("dispersion")
     whole = (third := run / "bse/ndb.BS_PAR_Q3").read_bytes()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bsempi
-from bsempi._output.plot.cases import draw_cases
+from bsempi._output.plot import draw_cases
 from tests.support import hosts, jobs
 
 

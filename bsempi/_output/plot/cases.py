@@ -19,14 +19,14 @@ _STYLES = ("-", "--", ":", "-.")
 _LOGARITHMIC = 100  # times the smallest swept value
 
 
-def draw_cases(cases: dict[str, StoredResult], swept: list[dict[str, Any]]) -> Figure:
+def draw_cases(cases: dict[str, StoredResult], swept: list[dict[str, Any]] | None = None) -> Figure:
     """`swept` has the swept values of each case."""
     stored = list(cases.values())
     panels = [any(len(result.eigenvalues) for result in stored), any(result.spectrum for result in stored)]
     figure = Figure(figsize=(6.2 * max(1, sum(panels)), 4.2), layout="constrained")
     axes = figure.subplots(1, max(1, sum(panels)), squeeze=False)[0]
     unit = next(iter(units)) if len(units := {scale(result)[0] for result in stored}) == 1 else ""
-    if panels[0] and (steps := _steps(stored, swept)) and len(units) == 1:
+    if panels[0] and (steps := _steps(stored, swept or [{}] * len(stored))) and len(units) == 1:
         _convergence(axes[0], cases, *steps, unit)
     elif panels[0]:
         _levels(axes[0], cases, unit)
