@@ -116,7 +116,7 @@ for count in range(int(sys.argv[1])):
         ctypes.CDLL(None).malloc_trim(0)
         sizes.append(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
 growth = min(sizes[-5:]) - min(sizes[5:10])
-assert growth < 2e6, growth
+assert growth < (1e6 if len(sizes) > 200 else 2e6), growth
 """
 
 
@@ -124,7 +124,7 @@ assert growth < 2e6, growth
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs /proc and malloc_trim")
 @pytest.mark.parametrize(
     ("solves", "ranks", "ending"),
-    [(200, 2, "closed"), (200, 2, "dropped"), (5000, 2, "closed"), (1200, 2, "dropped"), (1200, 1, "dropped")],
+    [(200, 2, "closed"), (200, 2, "dropped"), (2500, 2, "closed"), (1200, 2, "dropped"), (1200, 1, "dropped")],
 )
 def test_a_communicator_for_each_solve(solves, ranks, ending):
     done = processes.python("-c", MANY, solves, ending, ranks=ranks, cwd=ROOT, timeout=550)
