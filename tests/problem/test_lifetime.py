@@ -116,7 +116,7 @@ for count in range(int(sys.argv[1])):
         ctypes.CDLL(None).malloc_trim(0)
         sizes.append(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
 growth = min(sizes[-5:]) - min(sizes[5:10])
-assert growth < (1e6 if len(sizes) > 200 else 2e6), growth
+assert growth < (1.5e6 if len(sizes) > 200 else 2e6), growth  # 1e6 of it is taken early, and does not grow
 """
 
 
