@@ -37,11 +37,13 @@ class _Header(NamedTuple):
     """Where the matrix starts."""
     k_points: int
     spinors: int
+    bands: int
+    electrons: float
     lattice: Array
     zone: Zone | None
 
     def describes(self) -> tuple[object, ...]:
-        return self.spins, self.position, self.k_points, self.spinors, self.lattice.tolist()
+        return self.spins, self.position, self.k_points, self.spinors, self.bands, self.electrons, self.lattice.tolist()
 
 
 def open_kernel(path: Path) -> Crystal:
@@ -199,4 +201,5 @@ def _header(file: RawFile, path: Path) -> _Header:
         raise InputError(f"{path} has a header that bsempi cannot read. It knows those of Abinit 9 and 10")
     file.require(position + _ENTRY * sum(spins) ** 2 // 2, path)
     lattice, zone = sizes[32:50].view("<f8").reshape(3, 3), Zone.parse(sizes, arrays.tobytes(), mesh.tobytes())
-    return _Header(spins, position, k_points, int(sizes[10]), lattice, zone)
+    electrons = float(mesh[2:4].view("<f8")[0])
+    return _Header(spins, position, k_points, int(sizes[10]), int(sizes[59]), electrons, lattice, zone)

@@ -14,10 +14,10 @@ from tests.support import hosts, matrices, reference
 from tests.support.processes import cli
 
 
-def write(path, matrix, spins, fform=1002):
+def write(path, matrix, spins, fform=1002, bands=0):
     """Fortran records as Abinit 9 writes them, with one pseudopotential."""
     sizes, up = np.zeros(60, "<i4"), spins[0]
-    sizes[11], sizes[13] = len(spins), 1
+    sizes[11], sizes[13], sizes[59] = len(spins), 1, bands
     records = [b"9.6.2   " + struct.pack("<2i", 80, fform), sizes.tobytes(), *(bytes(8 * j) for j in range(2, 6))]
     records.append(np.array([*spins, 8], "<i4").tobytes())
     columns = [matrix[0 if j < up else up : j + 1, j] for j in range(len(matrix))] + list(matrix[:up, up:].T)
@@ -47,6 +47,13 @@ def test_bad_files_are_refused_by_name(tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(bsempi.InputError, match="truncated"):
             open_matrix(str(path), "A")
+
+
+def test_a_coupling_with_other_bands_is_of_another_calculation(tmp_path):
+    A, B = matrices.dominant(9)
+    write(tmp_path / "o_BSC", B, [9], bands=6)
+    with pytest.raises(bsempi.InputError, match="another calculation"):
+        ProblemFiles({"abinit": write(tmp_path / "o_BSR", A, [9], bands=7)}, FileSettings())
 
 
 @reference.needs_data

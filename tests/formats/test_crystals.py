@@ -147,6 +147,7 @@ def test_a_third_block_decides_whether_the_problem_is_general(shared_path, gener
         (lambda kernel, head: kernel.pop("BSE_COUPLING"), "unfinished kernel"),
         (lambda kernel, head: head.update(HEAD_VERSION=[6.0, 0, 1]), "Yambo 6.0.1"),
         (lambda kernel, head: head.update(Dimension=[13]), "another run"),
+        (lambda kernel, head: kernel.update(BS_EH_ENERGIES=np.ones(13)), "needs 12 real transition energies"),
         (
             lambda kernel, head: kernel.update(BSE_RESONANT_LINEARIZED1=kernel.pop("BSE_RESONANT")),
             "layout.*LINEARIZED1",

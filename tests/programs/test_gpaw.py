@@ -35,7 +35,7 @@ def silicon(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(("coupled", "ranks"), [(False, 1), (False, 2), (True, 2)])
+@pytest.mark.parametrize(("coupled", "ranks"), [(False, 1), (False, 2), (True, 1), (True, 2)])
 def test_the_recipe(silicon, coupled, ranks):
     (recipe,) = compiled.examples("crystals.md", "python")
     if coupled:

@@ -131,3 +131,13 @@ def test_excitons_at_a_finite_momentum_keep_their_intensities(sic, mode):
     yambo.succeed("ypp", "-e", "s", "-b", 2, "-J", job, cwd=sic)
     listed = np.loadtxt(next(sic.glob(f"o-{job}.exc*E_sorted")), usecols=0)
     np.testing.assert_allclose(listed[listed > 0], positive * HARTREE, rtol=1e-6)
+
+
+def test_a_few_excitons_at_a_finite_momentum_for_ypp(sic):
+    theirs = yambo.run(sic, "finite", BSEQptR=(2, 2), BSEmod="resonant").energies
+    (sic / "finite/ndb.BS_diago_Q2").unlink()
+    words = "--yambo", sic / "finite/ndb.BS_PAR_Q2", "--nev", 5, "--write-yambo", sic / "finite"
+    assert ["no intensities" in warning for warning in processes.cli("solve", *words)["warnings"]] == [True]
+    yambo.succeed("ypp", "-e", "s", "-b", 2, "-J", "finite", cwd=sic)
+    listed = np.loadtxt(next(sic.glob("o-finite.exc*E_sorted")), usecols=0)
+    np.testing.assert_allclose(listed, theirs[:5] * HARTREE, rtol=1e-6)

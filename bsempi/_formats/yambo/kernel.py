@@ -57,11 +57,11 @@ def open_kernel(path: Path, energies: Array | None, scissor: str | None) -> Crys
         in_single, whole_b = blocks[_A].dtype.itemsize == 4, _THIRD in blocks and _B in file
     correction = None if energies is not None or scissor or not run.record.has_run else run.record.correction
     if energies is None:
-        energies, more = energies_meant(run, _checked(path, n, stored), scissor)
+        energies, more = energies_meant(run, _checked(path, n, stored, table), scissor)
         notes += more
-    elif energies.shape not in ((n,), (2 * n,)) or np.iscomplexobj(energies):
-        raise InputError(f"{path} needs {n} real transition energies, but is given an array of shape {energies.shape}")
-    kernel = _Kernel(path, n, _checked(path, n, energies), may_have_holes=run.has_true_zeros)
+    else:
+        energies = _checked(path, n, energies, None)
+    kernel = _Kernel(path, n, energies, may_have_holes=run.has_true_zeros)
     matrices = [Rows(f"A ({path})", (n, n), True, False, in_single=in_single, lower=kernel.lower_a)]
     if _B in blocks:
         B = Rows(f"B ({path})", (n, n), True, False, lower=lambda start, stop: kernel.lower(_B, start, stop))
@@ -124,12 +124,15 @@ def _transitions(file: Any, path: Path, count: int | None) -> tuple[Array | None
     return energies, table
 
 
-def _checked(path: Path, n: int, energies: Array | None) -> Array:
+def _checked(path: Path, n: int, energies: Array | None, table: Array | None) -> Array:
+    """The stored ones may also be as many as the rows of their `table`."""
     if energies is None:
         raise InputError(
             f"{path} lacks the transition energies, as files of Yambo 5.2 and earlier do. Set {name_of('energies')} "
             f"to a file with the {n} of them, in hartree and in the order of the kernel"
         )
+    if energies.shape not in ((n,), (2 * n,), (n if table is None else len(table),)) or np.iscomplexobj(energies):
+        raise InputError(f"{path} needs {n} real transition energies, but is given an array of shape {energies.shape}")
     if not (np.abs(energies) < UNWRITTEN).all():
         raise unfinished(path, "some transition energies are missing")
     return energies
