@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._kernels.stacks import Array
 
@@ -25,5 +24,7 @@ def stars(images: Array) -> Array:
 
 def places_of(points: Array, among: Array) -> Array:
     """The index of each point, or −1 where it is missing."""
+    from scipy.spatial import KDTree  # every command imports this module, and only crystals need it
+
     distances, places = KDTree(among % 1 % 1, boxsize=1).query(points % 1 % 1)  # −1e-17 % 1 rounds to 1
     return np.where(distances < SAME_POINT, places, -1)

@@ -18,7 +18,11 @@ from .settings import FileSettings
 
 def names_in(path: Path) -> list[str]:
     with netcdf_file(path, mmap=True) as file:
-        return [key for key in file.variables if key not in file.dimensions]
+        return _names(file)
+
+
+def _names(file: Any) -> list[str]:
+    return [key for key in file.variables if key not in file.dimensions]
 
 
 def read(path: Path, part: str | None, role: str, name: str, settings: FileSettings, *, version: int) -> Rows:
@@ -31,7 +35,7 @@ def read(path: Path, part: str | None, role: str, name: str, settings: FileSetti
             f"{path} is NetCDF in the CDF-5 layout, which bsempi cannot read. Convert it by `nccopy -k nc4`"
         )
     with netcdf_file(path, mmap=True) as file:
-        key = pick(names_in(path), part, role, path)
+        key = pick(_names(file), part, role, path)
         shape, dtype = file.variables[key].shape, file.variables[key].data.dtype
         fill = np.ravel(getattr(file.variables[key], "_FillValue", 0))[0]
     return matrix_of(Stored(shape, dtype, slab, order="unknown", fill=fill), name, role, settings)

@@ -71,7 +71,6 @@ class CaseRun:
         self._resuming, self._resumption = shared.resume and folder is not None, shared.resumption
         self._excitons: ExcitonFile | None = None
         self._comm, self._progress, self._say, self._job, self._folder = comm, progress, progress.say, job, folder
-        self._replaces_excitons = job.output.overwrite or job.output.overwrite_yambo
         self._loaded = self._load()
         self._problem = problem = self._loaded.problem
         self._identity = identity(problem, job.solver.tamm_dancoff)
@@ -98,8 +97,9 @@ class CaseRun:
         if crystal and crystal.companions:
             self._say(f"also reading {', '.join(map(str, crystal.companions))}")
         if crystal and crystal.yambo and output.yambo:
+            overwrite = output.overwrite or output.overwrite_yambo
             form = {"coupled": not self._job.solver.tamm_dancoff, "general": source.general}
-            excitons = self._excitons = ExcitonFile(Path(output.yambo), crystal.yambo, self._replaces_excitons, **form)
+            excitons = self._excitons = ExcitonFile(Path(output.yambo), crystal.yambo, overwrite, **form)
             self._comm.on_root(lambda: excitons.require_writable(self._resuming, source.dipoles is not None))
         if source.uncoupled and unused_b is None:
             self._say("no B was given, so the problem is Tamm–Dancoff")
@@ -208,7 +208,7 @@ class CaseRun:
         """Only a finished answer is written, because that file cannot say that it is not one."""
         if (excitons := self._excitons) is None or summary["exit_code"] or not summary["eigenvalues"]:
             return summary
-        if self._comm.on_root(excitons.path.exists) and not self._replaces_excitons:
+        if self._comm.on_root(excitons.path.exists) and not excitons.overwrite:
             self._say(f"{excitons.path} exists already and is kept; --overwrite replaces it")
             return summary
         try:

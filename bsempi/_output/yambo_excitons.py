@@ -53,16 +53,16 @@ class ExcitonFile:
     """With coupling it also holds the partners of negative energy, after the others, as Yambo's own does."""
 
     def __init__(self, folder: Path, run: YamboRun, overwrite: bool, *, coupled: bool, general: bool) -> None:
-        self._run, self.path, self._overwrite = run, folder / sibling(run.kernel, "BS_diago").name, overwrite
+        self._run, self.path, self.overwrite = run, folder / sibling(run.kernel, "BS_diago").name, overwrite
         self._coupled, self._signs = coupled, 2 if coupled and not general else 1
 
     def require_writable(self, resuming: bool, has_dipoles: bool) -> None:
         """Even an overwrite does not put a result in the place of one that has a coupling or intensities beyond it."""
         if not self._run.head or self._run.table is None:
             raise InputError("--write-yambo needs the kernel of Yambo 5.3 under its own name, with its ndb.BS_head")
-        if self.path.exists() and not (self._overwrite or resuming):
+        if self.path.exists() and not (self.overwrite or resuming):
             raise InputError(f"{self.path} exists already. Choose another folder, or replace it with --overwrite")
-        earlier = _Earlier.read(self.path) if self._overwrite else _Earlier()
+        earlier = _Earlier.read(self.path) if self.overwrite else _Earlier()
         losses = {
             "has intensities, and these states would have none": earlier.has_intensities and not has_dipoles,
             "has the coupling, and these states are Tamm–Dancoff": earlier.coupled and not self._coupled,

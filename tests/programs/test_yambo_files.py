@@ -25,11 +25,11 @@ def solve_all(folder, job, *more, **keywords):
     return report, bsempi.load_result(out).dielectric_function
 
 
-def check(folder, job, theirs, warned=()):
+def check(folder, job, theirs):
     report, epsilon = solve_all(folder, job, "--overwrite")
     np.testing.assert_allclose(report["eigenvalues"], theirs.energies[theirs.energies > 0], rtol=0, atol=1e-7)
     np.testing.assert_allclose(epsilon[:, 0], theirs.epsilon, rtol=0, atol=3e-5 * abs(theirs.epsilon).max())
-    assert [words in warning for words, warning in zip(warned, report["warnings"], strict=True)] == [True] * len(warned)
+    assert report["warnings"] == []
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +90,7 @@ class GroundState:
         filling = self.occupations(self.levels, temperature)[:, self.stars[:, 0]].mean(axis=1)
         return bool((np.abs(filling - filling.round()) > _FILLED).any())
 
-    @property
+    @cached_property
     def _empty(self) -> Array:
         return self.occupations(self.levels, 0.0) < 0.5
 

@@ -38,7 +38,7 @@ def kernels_in(location: Path) -> list[Path] | None:
     A folder is that of a job, or that of a run with one job in it. A pattern has wildcards or {1,2,3} in its last part.
     """
     if os.path.isdir(location):
-        found = _kernels(location, "*") or _kernels(location, "*/*")
+        found = _of_folder(location)
     elif os.path.lexists(location):
         return None
     elif listed := re.fullmatch(r"(.*)\{([\d,]+)\}", location.name):
@@ -63,10 +63,15 @@ def _kernels(folder: Path, pattern: str) -> list[Path]:
     return sorted((path for path in folder.glob(pattern) if _KERNEL.fullmatch(path.name)), key=_place)
 
 
+def _of_folder(folder: Path) -> list[Path]:
+    """Its own, or else those of the jobs in it."""
+    return _kernels(folder, "*") or _kernels(folder, "*/*")
+
+
 def require_one_kernel(path: Path) -> None:
     """Refuses a folder of kernels, and the files of a Yambo without parallel I/O, with what to do instead."""
     _require_parallel_layout(path)
-    if path.is_dir() and (kernels := _kernels(path, "*") or _kernels(path, "*/*")):
+    if path.is_dir() and (kernels := _of_folder(path)):
         raise InputError(f"{path} is a folder. Name one kernel, such as {kernels[0]}; a job can take them all")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._kernels.stacks import Array
 from .bands import GroundState
-from .databases import Head
+from .databases import Head, text_of
 from .folders import sibling
 from .records import Record, Records
 
@@ -100,7 +100,7 @@ class YamboRun:
     @property
     def has_long_range(self) -> bool:
         """Whether the exchange has its term at G = 0, as with Lkind="full"."""
-        return b"full" in self.head.get("X_kind", np.zeros(0)).tobytes().lower()
+        return "full" in text_of(self.head, "X_kind").lower()
 
     @property
     def flips_spin(self) -> bool:
