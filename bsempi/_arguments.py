@@ -25,6 +25,13 @@ def integer(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def two_integers(value: Any, name: str) -> tuple[int, int]:
+    """Positive ones, for the rows and for the columns."""
+    if not isinstance(value, (tuple, list, np.ndarray)) or len(value) != 2:
+        raise InputError(f"{name} must be two integers, for the rows and for the columns, not {value!r}")
+    return integer(value[0], f"{name}[0]", 1), integer(value[1], f"{name}[1]", 1)
+
+
 def finite(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")

@@ -20,39 +20,52 @@ def may_stay_single(entries: float) -> bool:
 
 
 def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperator:
-    """A large matrix stays in single precision, if that holds all its entries off the diagonal exactly.
+    """A large matrix stays in single precision, if that holds all its entries but the real diagonal exactly.
 
-    Codes add the transition energies to such a kernel in double precision, so the diagonal is kept apart.
+    Codes add the transition energies to such a kernel in double precision, so the diagonal is kept apart. Where the
+    two triangles differ, their mean is rounded to single precision too. That moves an entry by less than they differed.
     """
-    if may_stay_single(space.reals * space.n**2) and (read := _in_single(space, A)) is not None:
-        local, diagonal = read
-        if not (matrix := _completed(local, space, A)).defect().size:
-            require_not_hamiltonian(matrix, check)
-            np.fill_diagonal(local[:, space.sites.own], 0)
-            return DenseOperator(space, [local]).shifted(diagonal)
-        del local, read, matrix  # the average of two triangles needs more digits
-    local = _empty(space, A, np.dtype(space.scalar))
-    with space.comm.together():
-        for start, stop in [(space.sites.start, space.sites.stop)] if A.by_columns else _panels(space):
-            local[start - space.sites.start : stop - space.sites.start] = _rows(space, A, start, stop)
-    require_not_hamiltonian(matrix := _completed(local, space, A), check)
+    single = _in_single(space, A) if may_stay_single(space.reals * space.n**2) else None
+    local, diagonal = single or (_in_double(space, A), None)
+    matrix = Distributed(A.name, local, space.sites, hermitian=True)
+    matrix.complete(A)
+    require_not_hamiltonian(matrix, check)
     check.symmetrize([matrix])
-    return DenseOperator(space, [local])
+    if diagonal is None:
+        return DenseOperator.of_rows(space, [local])
+    np.fill_diagonal(local[:, space.sites.own], 0)
+    return DenseOperator.of_rows(space, [local]).shifted(diagonal)
 
 
 def _in_single(space: Space, A: Rows) -> tuple[Array, Array] | None:
     """This rank's rows and their exact diagonal. None as soon as a rank finds an entry that would be rounded."""
+    if A.fill and not A.in_single:
+        return None
     sites, exact = space.sites, True
     local, diagonal = _empty(space, A, np.dtype(np.float32 if space.split else np.complex64)), np.empty(sites.local)
+    if A.fill:
+        A.fill(local)
+        return local, local[:, sites.own].diagonal().real.astype(float)
     with space.comm.together(), np.errstate(over="ignore", invalid="ignore"):
         for start, stop in _panels(space):
             rows, own = _rows(space, A, start, stop), slice(start - sites.start, stop - sites.start)
             local[own], diagonal[own] = rows, rows.diagonal(start).real
-            rounded = local[own] != rows
-            rounded[np.arange(stop - start), np.arange(start, stop)] = rows.diagonal(start).imag != 0
+            rounded, kept = local[own] != rows, local[own].diagonal(start)
+            np.fill_diagonal(rounded[:, start:stop], (kept.imag != rows.diagonal(start).imag) | ~np.isfinite(kept))
             if not (exact := not rounded.any()):
                 break
     return None if space.comm.any(not exact) else (local, diagonal)
+
+
+def _in_double(space: Space, A: Rows) -> Array:
+    local, sites = _empty(space, A, np.dtype(space.scalar)), space.sites
+    if A.fill:
+        A.fill(local)
+        return local
+    with space.comm.together():
+        for start, stop in [(sites.start, sites.stop)] if A.by_columns else _panels(space):
+            local[start - sites.start : stop - sites.start] = _rows(space, A, start, stop)
+    return local
 
 
 def _empty(space: Space, A: Rows, dtype: np.dtype) -> Array:
@@ -68,10 +81,3 @@ def _panels(space: Space) -> list[tuple[int, int]]:
 def _rows(space: Space, A: Rows, start: int, stop: int) -> Array:
     rows = A.read_dense(start, stop)
     return rows.real if space.split else rows
-
-
-def _completed(local: Array, space: Space, A: Rows) -> Distributed:
-    """The matrix, from the transpose or the triangle that its file holds."""
-    matrix = Distributed(A.name, local, space.sites, hermitian=True)
-    matrix.complete(A)
-    return matrix

@@ -16,7 +16,7 @@ from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._operators.stored import StoredOperator, interleave, sparse_real_form, stored
+from .._operators.stored import DenseBlocks, StoredOperator, interleave, sparse_real_form, stored
 from .._parallel.layout import Layout
 from .._parallel.runtime import require_complex_build
 from .halves import Halves
@@ -75,6 +75,8 @@ def _from_a(sites: Layout, A: Rows, check: StructureCheck) -> StoredOperator:
 
 def _is_real(sites: Layout, is_sparse: bool, *blocks: Rows) -> bool:
     given = [M for M in blocks if M.is_complex]
+    if any(M.fill for M in given):
+        return False
     return not _any_panel(sites, is_sparse, lambda i, j: any(_imaginary(M.read(i, j)) for M in given))
 
 
@@ -98,11 +100,13 @@ def _read_blocks(sites: Layout, A: Rows, B: Rows) -> _Blocks:
     _require_memory(sites, is_sparse, 2)
     A, B = (M.shared_among(Owners(sites)).as_stored() for M in (A, B))
     blocks = _Blocks(sites, _is_real(sites, is_sparse, A, B), is_sparse, by_columns, f"{A.name} or {B.name}")
-    with sites.comm.together():
-        for at, M in enumerate((A, B)):
+    for at, M in enumerate((A, B)):
+        if M.fill:
+            M.fill(blocks.pair[at])
+            continue
+        with sites.comm.together():
             for start, stop in _ranges(sites, is_sparse or (by_columns and M.by_columns)):
                 blocks.put(at, start, M.read(start, stop))
-    for at, M in enumerate((A, B)):
         blocks.matrix(at).complete(M)
     return blocks
 
@@ -167,20 +171,15 @@ def from_phase_space(
 
 
 class _Blocks:
-    """A and B, side by side in the memory that the real form then takes over."""
+    """This rank's rows of A and B, while they are read and checked."""
 
     def __init__(self, sites: Layout, split: bool, is_sparse: bool, by_columns: bool, name: str) -> None:
-        self.space, self.is_sparse, self.by_columns = Space(sites, split), is_sparse, by_columns
+        self.space, self.is_sparse = Space(sites, split), is_sparse
         if not split:
             require_complex_build(name)
         _require_memory(sites, is_sparse, 2 * self.space.width)
-        m, n = sites.local, sites.size
-        shape = (n, m) if by_columns else (m, n)
-        self.pair: list[Any] = [None, None]
-        if not is_sparse:
-            self.memory = np.empty((2, *shape)) if split else np.empty((shape[0], 2, shape[1]), complex)
-            halves = self.memory if split else self.memory.swapaxes(0, 1)
-            self.pair = [half.T if by_columns else half for half in halves]
+        self._dense = None if is_sparse else DenseBlocks(self.space, by_columns)
+        self.pair: list[Any] = self._dense.pair if self._dense else [None, None]
 
     def put(self, at: int, start: int, rows: Any) -> None:
         rows = rows.real if self.space.split else rows
@@ -198,22 +197,9 @@ class _Blocks:
         matrices = [self.matrix(at, name, labels) for at, name in enumerate(names)]
         check.symmetrize(matrices)
         A, B = (matrix.local for matrix in matrices)
-        if self.is_sparse:
-            return stored(space, [A + B, A - B] if space.split else [sparse_real_form(A, B)])
-        first, second = (A.T, B.T) if self.by_columns else (A, B)
-        step = max(1, 2**14 // max(1, first.shape[1]))
-        for start in range(0, len(first), step):
-            a, b = first[start : start + step], second[start : start + step]
-            # A row of the real form, read as complex numbers, is Ā + B or i(Ā − B). A column is A + B or i(A − B).
-            if not space.split and not self.by_columns:
-                np.conjugate(a, out=a)
-            difference = a - b
-            a += b
-            np.multiply(difference, 1 if space.split else 1j, out=b)
-        if space.split:
-            return stored(space, [A, B])
-        L = self.memory.view(float).reshape(2 * first.shape[0], 2 * first.shape[1])
-        return stored(space, [L.T if self.by_columns else L])
+        if self._dense:
+            return stored(space, self._dense.real_form())
+        return stored(space, [A + B, A - B] if space.split else [sparse_real_form(A, B)])
 
 
 def _ranges(sites: Layout, whole: bool) -> list[tuple[int, int]]:

@@ -68,6 +68,8 @@ class Rows:
     """Fetches rows of the lower triangle, where the file holds no more."""
     share_out: Callable[[Owners], Rows] | None = None
     """Collective: the ranks read the file once between them, and can then fetch their own rows."""
+    fill: Callable[[Array], object] | None = None
+    """Collective, in place of `fetch`: writes this rank's rows to an array. A complex one has imaginary parts."""
 
     def header(self) -> Rows:
         return replace(self, fetch=_unread, columns=None, lower=None, share_out=None)

@@ -34,17 +34,14 @@ def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator |
 
 def core(operator: Operator, sites: Array, unit: float) -> Array:
     space = operator.space
-    own = sites[(space.sites.start <= sites) & (sites < space.sites.stop)] - space.sites.start
-    rows = (
-        operator.submatrix_of_a(own, sites) if isinstance(operator, StoredOperator) else _probed(operator, own, sites)
-    )
+    rows = operator.submatrix_of_a(sites) if isinstance(operator, StoredOperator) else _probed(operator, sites)
     return np.vstack(space.comm.collect(in_precision(rows, np.float32, unit)))
 
 
-def _probed(shell: Operator, local_rows: Array, columns: Array) -> Array:
+def _probed(shell: Operator, columns: Array) -> Array:
     """Some entries of A, for one product a column."""
     A, step = shell.without_coupling(), _UNIT_VECTORS_OF_A_CORE
-    space = A.space
+    space, local_rows = A.space, A.space.sites.local_among(columns)
     entries: Array = np.empty((len(columns), len(local_rows)), space.scalar)
     units, image = space.empty(step), space.empty(step)
     for start in range(0, len(columns), step):

@@ -48,22 +48,24 @@ def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Product:
 
 
 def converting(
-    rows: Array, hermitian: bool, precision: type[np.floating], unit: float = 1.0, left_out: int | None = None
+    rows: Array, hermitian: bool, precision: type[np.floating], unit: float = 1.0, left_out: Array | None = None
 ) -> Product:
     """The same for rows that are converted to this precision in each product, and divided by the unit.
 
-    The diagonal of the rows at the offset `left_out` is taken as zero. It must be real.
+    In each row the real part of the entry in the column `left_out` is taken as zero, unless that is negative.
     """
 
     def prepare(matrix: Array) -> Product:
-        offset = left_out and (-left_out if _in_c_order(matrix) else left_out)
-        return Converting(matrix, precision, unit, offset, 2 if rows.dtype.kind == "c" else 1)
+        down, across = entries_at(np.zeros(0, int) if left_out is None else left_out)
+        lines, places = (across, down) if _in_c_order(matrix) else (down, across)
+        return Converting(matrix, precision, unit, (lines, places * (2 if rows.dtype.kind == "c" else 1)))
 
     return transposed(_in_real(prepare), rows, hermitian)
 
 
-def clear_diagonal(matrix: Array, offset: int) -> None:
-    np.fill_diagonal(matrix[max(0, -offset) :, max(0, offset) :], 0)
+def entries_at(columns: Array) -> tuple[Array, Array]:
+    """The index of one entry in each row, but for the rows whose column is negative."""
+    return np.flatnonzero(columns >= 0), columns[columns >= 0]
 
 
 def _in_c_order(matrix: Array) -> bool:
@@ -121,12 +123,15 @@ class Converting:
 
     HEIGHT, WIDTH = 384, 4096
 
-    def __init__(
-        self, matrix: Array, precision: type[np.floating], unit: float, left_out: int | None, reals: int
-    ) -> None:
-        """`left_out` is the offset of a diagonal in the order of the memory, in entries of so many real numbers."""
+    def __init__(self, matrix: Array, precision: type[np.floating], unit: float, left_out: tuple[Array, Array]) -> None:
+        """`left_out` holds the lines and the places in them, in the order of the memory, that are taken as zero."""
         self._matrix, self._unit, self._floor = matrix, unit, subnormal.floor_for(matrix, precision, unit)
-        self._left_out, self._reals = left_out, reals
+        (down, lines), (across, places) = np.divmod(left_out[0], self.HEIGHT), np.divmod(left_out[1], self.WIDTH)
+        self._left_out = {
+            (top * self.HEIGHT, left * self.WIDTH): (lines[inside], places[inside])
+            for top, left in set(zip(down.tolist(), across.tolist(), strict=True))
+            for inside in [(down == top) & (across == left)]
+        }
 
     def __call__(self, source: Array) -> Array:
         by_rows = _in_c_order(self._matrix)
@@ -142,8 +147,8 @@ class Converting:
                 tile = stored[rows, columns]
                 with np.errstate(over="ignore"):  # on the diagonal
                     tile = subnormal.convert(tile, self._unit, self._floor, buffer[: len(tile), : tile.shape[1]])
-                if self._left_out is not None:
-                    clear_diagonal(tile[:, :: self._reals], self._left_out + top - left // self._reals)
+                if (top, left) in self._left_out:
+                    tile[self._left_out[top, left]] = 0
                 if by_rows:
                     total[:, columns] += factor[:, rows] @ tile
                 else:

@@ -27,7 +27,8 @@ _RANGES_PER_THREAD = 8
 class _Source(ctypes.Structure):
     _fields_ = (
         ("data", ctypes.c_void_p),
-        *((name, ctypes.c_int64) for name in ("rows", "length", "stride", "size", "reals", "by_columns", "diagonal")),
+        *((name, ctypes.c_int64) for name in ("rows", "length", "stride", "size", "reals", "by_columns")),
+        ("diagonal", ctypes.c_void_p),
         ("unit", ctypes.c_double),
     )
 
@@ -40,17 +41,18 @@ class _Product(ctypes.Structure):
 
 
 class Packed:
-    """source ↦ source @ rowsᵀ / unit, without the real parts of `rows.diagonal(diagonal)`.
+    """source ↦ source @ rowsᵀ / unit, without the real part of each row's entry in the column `diagonal`.
 
     No row may be much longer than the unit, and no vector much longer than 1. `threads` says how many may be used.
     """
 
     def __init__(
-        self, rows: Array, diagonal: int, unit: float, instruction_set: str, threads: Callable[[], int]
+        self, rows: Array, diagonal: Array, unit: float, instruction_set: str, threads: Callable[[], int]
     ) -> None:
         self._library, self._set = native.library(), native.INSTRUCTION_SETS[instruction_set]
         self._height, self._threads = len(rows), threads
-        source = _described(rows, diagonal, unit)
+        source = _described(rows, unit)
+        source.diagonal = _address(diagonal := np.ascontiguousarray(diagonal, np.int64))
         self._panels, self._runs = -(-source.rows // _PANEL), -(-source.length // RUN)
         self._scales = np.empty(self._panels * self._runs * _PANEL, np.float32)
         self._entries = _aligned(len(self._scales) * RUN)
@@ -72,9 +74,7 @@ class Packed:
         count, stride = len(vectors), self._panels * _PANEL + _ALIGNMENT // 4  # no two vectors share their cache sets
         scales, sums = np.empty(self._runs * count, np.float32), np.zeros((count, stride), np.float32)
         rounded = _aligned(len(scales) * RUN)
-        self._library.bsempi_pack_vectors(
-            ctypes.byref(_described(vectors, 0, 1.0)), _address(rounded), _address(scales)
-        )
+        self._library.bsempi_pack_vectors(ctypes.byref(_described(vectors, 1.0)), _address(rounded), _address(scales))
         product = _Product(
             *map(_address, (self._entries, self._scales, rounded, scales, sums)), self._runs, count, stride
         )
@@ -104,7 +104,7 @@ class Packed:
             future.result()
 
 
-def _described(matrix: Array, diagonal: int, unit: float) -> _Source:
+def _described(matrix: Array, unit: float) -> _Source:
     """Its rows or its columns must be contiguous."""
     reals, by_columns = (
         2 if matrix.dtype.kind == "c" else 1,
@@ -112,7 +112,7 @@ def _described(matrix: Array, diagonal: int, unit: float) -> _Source:
     )
     assert not (by_columns and len(matrix) > 1) or matrix.strides[0] == matrix.itemsize or not matrix.size
     shape, stride = (len(matrix), reals * matrix.shape[1]), matrix.strides[by_columns]
-    return _Source(_address(matrix), *shape, stride, matrix.itemsize // reals, reals, by_columns, diagonal, unit)
+    return _Source(_address(matrix), *shape, stride, matrix.itemsize // reals, reals, by_columns, None, unit)
 
 
 def _aligned(size: int) -> Array:

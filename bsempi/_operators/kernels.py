@@ -38,9 +38,9 @@ class Piece(NamedTuple):
     """A rectangle of the matrix."""
 
     rows: Array
-    diagonal: int
-    """The offset at which the main diagonal crosses it."""
-    is_whole: bool
+    diagonal: Array
+    """The column in which the main diagonal crosses each row, or −1."""
+    is_hermitian: bool
     unit: float
     """About the length of the longest row. A kernel multiplies by the rectangle over this."""
     instruction_set: str
@@ -80,22 +80,22 @@ def _packed(piece: Piece) -> Product:
 
 
 def _resident(piece: Piece) -> Product:
-    return gemm.resident(piece.rows, piece.is_whole, one_thread=blas_threads() == 1)
+    return gemm.resident(piece.rows, piece.is_hermitian, one_thread=blas_threads() == 1)
 
 
 def _single_copy(piece: Piece) -> Product:
     with np.errstate(over="ignore"):  # on the diagonal
         rows = subnormal.in_precision(piece.rows, np.float32, piece.unit)
-    gemm.clear_diagonal(rows.real, piece.diagonal)
+    rows.real[gemm.entries_at(piece.diagonal)] = 0
     return _resident(piece._replace(rows=rows))
 
 
 def _single_pieces(piece: Piece) -> Product:
-    return gemm.converting(piece.rows, piece.is_whole, np.float32, piece.unit, piece.diagonal)
+    return gemm.converting(piece.rows, piece.is_hermitian, np.float32, piece.unit, piece.diagonal)
 
 
 def _double_pieces(piece: Piece) -> Product:
-    return gemm.converting(piece.rows, piece.is_whole, np.float64, piece.unit)
+    return gemm.converting(piece.rows, piece.is_hermitian, np.float64, piece.unit)
 
 
 KERNELS = (

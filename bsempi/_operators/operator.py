@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from copy import copy
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from .._kernels.stacks import Array
 from .._parallel.runtime import PETSc
 from .kernels import Held
 from .storage import SHELL
+
+if TYPE_CHECKING:
+    from .stored import StoredOperator
 
 
 class Diagonal(NamedTuple):
@@ -102,9 +105,9 @@ class Operator(ABC):
         """
         return self
 
-    def in_place(self) -> Operator:
-        """The same Ω for one solve, on the host's own entries where those can be multiplied faster than by the host."""
-        return self
+    def in_place(self) -> StoredOperator | None:
+        """The same Ω for one solve, on the host's own entries, if those can be multiplied faster than by the host."""
+        return None
 
     def shifted(self, shift: float) -> Operator:
         """Ω + σI, in the same form as Ω."""

@@ -49,7 +49,7 @@ class Scale(NamedTuple):
 
 def probe(operator: Operator, tolerance: float) -> Scale:
     """Measures a shell, and refuses it if it lacks the structure by more than its rounding and the tolerance."""
-    if isinstance(operator, StoredOperator):
+    if isinstance(operator, StoredOperator) and operator.has_structure:
         return Scale(operator.norm, EPS, rest=operator.rest)
     if operator.measured is not None:
         return operator.measured

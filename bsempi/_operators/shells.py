@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from .._blocks.block import Block
 from .._blocks.hermitian import without_y
 from .._blocks.space import Space
-from .._kernels.stacks import Array
+from .._parallel.block_cyclic import BlockCyclicLayout
 from .._parallel.ordering import Ordering
+from .borrowed import BorrowedOperator, is_usable
 from .operator import Diagonal, Operator
 from .products import ArrayProduct, MatProduct, call_host
-from .stored import DenseOperator
+from .stored import ColumnMap, multiply_by_blocks
 
 BlockMap = Callable[[Block, Block], None]
 """Writes the image of the first block to the second, which may be the same."""
-ColumnMap = Callable[..., Array]
-"""The image of local columns, of shape (columns, rows). That of a matrix also takes `out`."""
 
 
 class ShellOperator(Operator):
@@ -42,31 +40,30 @@ def of_blocks(space: Space, A: ColumnMap, B: ColumnMap | None, diagonal: Diagona
 
 class _HermitianShell(ShellOperator):
     def __init__(self, space: Space, A: ColumnMap, diagonal: Diagonal | None) -> None:
-        super().__init__(without_y(space), by_blocks(A, None), diagonal and diagonal.without_coupling())
+        super().__init__(
+            without_y(space), partial(multiply_by_blocks, A, None), diagonal and diagonal.without_coupling()
+        )
         self._A = A
 
-    def in_place(self) -> Operator:
-        rows = self._A.dense_rows() if isinstance(self._A, (ArrayProduct, MatProduct)) else None
-        return self if self.may_be_copied else _borrowed(self.space, rows) or self
+    def in_place(self) -> BorrowedOperator | None:
+        return _borrowed(self, self._A)
 
 
-def _borrowed(space: Space, rows: Array | None) -> DenseOperator | None:
-    """On the host's own rows, which are only read. None unless BLAS can take those of every rank as they are."""
-    usable = (
-        rows is not None
-        and rows.dtype in ((np.float32, float) if space.split else (np.complex64, complex))
-        and rows.itemsize in rows.strides
-        and min(rows.strides) > 0
-    )
-    if space.comm.any(not usable) or rows is None or len(set(space.comm.collect(rows.dtype))) > 1:
+def _borrowed(shell: Operator, *blocks: ColumnMap) -> BorrowedOperator | None:
+    """On the host's own rows, where the user has ruled out a copy of them."""
+    rows: list[Any] = [M.dense_rows() if isinstance(M, (ArrayProduct, MatProduct)) else None for M in blocks]
+    if shell.may_be_copied or not is_usable(shell.space, rows):
         return None
-    return DenseOperator(space, [rows], borrowed=True)
+    return BorrowedOperator(shell.space, rows, BlockCyclicLayout.by_rows(shell.space.sites.counts), may_be_copied=False)
 
 
 class _CoupledShell(ShellOperator):
     def __init__(self, space: Space, A: ColumnMap, B: ColumnMap, diagonal: Diagonal | None) -> None:
-        super().__init__(space, by_blocks(A, B), diagonal)
-        self._A, self.on_resonant = A, ShellOperator(space, _by_resonant_blocks(A, B), None)
+        super().__init__(space, partial(multiply_by_blocks, A, B), diagonal)
+        self._A, self._B, self.on_resonant = A, B, ShellOperator(space, _by_resonant_blocks(A, B), None)
+
+    def in_place(self) -> BorrowedOperator | None:
+        return _borrowed(self, self._A, self._B)
 
     def without_coupling(self) -> Operator:
         operator = _HermitianShell(self.space, self._A, self.diagonal)
@@ -80,21 +77,6 @@ def _by_resonant_blocks(A: ColumnMap, B: ColumnMap) -> BlockMap:
     def product(block: Block, out: Block) -> None:
         X = block.columns[0::2]
         out.assign(out.space.from_halves(A(X), B(X.conj()).conj()))
-
-    return product
-
-
-def by_blocks(A: ColumnMap, B: ColumnMap | None) -> BlockMap:
-    """u ↦ Au + Bū."""
-
-    def product(block: Block, out: Block) -> None:
-        image = A(block.columns, out=out.columns)
-        if B is not None and block.space.split:
-            coupling = B(block.columns)
-            image[0::2] += coupling[0::2]
-            image[1::2] -= coupling[1::2]
-        elif B is not None:
-            image += B(block.columns.conj())
 
     return product
 

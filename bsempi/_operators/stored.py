@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -20,7 +21,10 @@ from .operator import Diagonal, Operator
 from .products import MatProduct
 from .storage import DENSE, SPARSE
 
+ColumnMap = Callable[..., Array]
+"""The image of local columns, of shape (columns, rows). That of a matrix also takes `out`."""
 _PANEL_ROWS = 32
+_PANEL_ENTRIES = 2**14  # that stay in the cache while A and B become the real form
 
 
 class StoredOperator(Operator):
@@ -30,10 +34,14 @@ class StoredOperator(Operator):
     single precision.
     """
 
-    def __init__(self, space: Space, parts: list[Any], entries: float, off_diagonal: float) -> None:
+    has_structure = True
+    """Its entries are known to have the symmetry of Ω, so that no probe is needed."""
+    _parts: list[Any]
+
+    def __init__(self, space: Space, diagonal: Diagonal, entries: float, off_diagonal: float) -> None:
         """`entries` counts the real numbers of all ranks, and `off_diagonal` sums the squares off the diagonals."""
-        super().__init__(space, diagonal := _diagonal(space, parts))
-        self._parts, self._entries = parts, entries
+        super().__init__(space, diagonal)
+        self._entries = entries
         self._added: Array | None = None
         """What is added to the stored diagonal of A, for each local site."""
         of_a, of_b = space.comm.sum(np.square(diagonal.a).sum(), np.square(diagonal.b.real).sum())
@@ -65,17 +73,20 @@ class StoredOperator(Operator):
             return blocks_of(self.parts)
         return (A := self.parts[0]), sparse.csr_matrix(A.shape)
 
-    def submatrix_of_a(self, local_rows: Array, columns: Array) -> Array:
-        form = self.space.form
-        pieces = [_entries(part, local_rows, columns, form) for part in self._stored_rows()]
-        if form is GENERAL:
-            rows = pieces[0].view(complex)  # Ā + B and i(Ā − B), by turns
-            entries = np.conjugate(rows[0::2] - 1j * rows[1::2]) / 2
-        else:
-            entries = sum(pieces[1:], pieces[0]) / len(pieces)
+    def submatrix_of_a(self, sites: Array) -> Array:
+        """This rank's rows of the block of A on these sites, which are in ascending order. Collective."""
+        entries, own = self._stored_submatrix_of_a(sites), self.space.sites.local_among(sites)
         assert self.diagonal is not None
-        on_diagonal = self.space.sites.start + local_rows[:, None] == columns
-        return entries if self._is_as_stored else np.where(on_diagonal, self.diagonal.a[local_rows, None], entries)
+        on_diagonal = self.space.sites.start + own[:, None] == sites
+        return entries if self._is_as_stored else np.where(on_diagonal, self.diagonal.a[own, None], entries)
+
+    def _stored_submatrix_of_a(self, sites: Array) -> Array:
+        form, own = self.space.form, self.space.sites.local_among(sites)
+        pieces = [_entries(part, own, sites, form) for part in self._stored_rows()]
+        if form is not GENERAL:
+            return sum(pieces[1:], pieces[0]) / len(pieces)
+        rows = pieces[0].view(complex)  # Ā + B and i(Ā − B), by turns
+        return np.conjugate(rows[0::2] - 1j * rows[1::2]) / 2
 
     @property
     def _is_as_stored(self) -> bool:
@@ -110,14 +121,19 @@ class DenseOperator(StoredOperator):
 
     storage = DENSE
 
-    def __init__(self, space: Space, parts: list[Any], *, borrowed: bool = False) -> None:
-        self.matrix = DenseMatrix(space, parts, borrowed=borrowed)
-        super().__init__(space, parts, self.matrix.held.entries, self.matrix.squares_off_diagonal)
-        self.held, self.may_be_copied = self.matrix.held, not borrowed
-        self._kernel = self.matrix.kernel(0.0, 1, may_copy=False)
+    def __init__(self, space: Space, matrix: DenseMatrix, diagonal: Diagonal, off_diagonal: float) -> None:
+        super().__init__(space, diagonal, matrix.held.entries, off_diagonal)
+        self.matrix, self.held = matrix, matrix.held
+        self._kernel = matrix.kernel(0.0, 1, may_copy=False)
+
+    @staticmethod
+    def of_rows(space: Space, parts: list[Array]) -> DenseOperator:
+        """It takes over this rank's rows of each sector."""
+        matrix = DenseMatrix(space, parts)
+        return DenseOperator(space, matrix, _diagonal(space, parts), matrix.squares_off_diagonal)
 
     def _stored_rows(self) -> list[Any]:
-        return self.matrix.rows()
+        return self.matrix.local()
 
     @property
     def _is_as_stored(self) -> bool:
@@ -135,7 +151,7 @@ class DenseOperator(StoredOperator):
             np.arange(self.space.rows.local),
             0 if self._added is None else self._added.repeat(self.space.width),
         )
-        for part, diagonal in () if self._is_as_stored else zip(parts, self.matrix.diagonals, strict=True):
+        for part, diagonal in () if self._is_as_stored else zip(parts, self.matrix.diagonals.real, strict=True):
             part[own, self.space.rows.start + own] = diagonal + added
         return parts
 
@@ -163,8 +179,12 @@ class DenseOperator(StoredOperator):
         rough._kernel, rough.rounding, rough._mat = kernel, self.matrix.rounding(kernel), None
         return rough
 
+    def _multiply_stored(self, block: Block, out: Block) -> None:
+        for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
+            self.matrix.multiply(self._kernel, part, source, target)
+
     def multiply(self, block: Block, out: Block) -> None:
-        self.matrix.multiply(self._kernel, block, out)
+        self._multiply_stored(block, out)
         if np.any(added := self._beyond_stored):
             for source, target in zip(block.local, out.local, strict=True):
                 target += added * source
@@ -183,7 +203,8 @@ class SparseOperator(StoredOperator):
             subnormal.flush(part.data[None])
         local = sum(part.size for part in parts), sum(_squares_off_diagonal(part, space.rows.start) for part in parts)
         entries, squares = map(float, space.comm.sum(*local))
-        super().__init__(space, parts, entries * space.reals / space.width, squares)
+        super().__init__(space, _diagonal(space, parts), entries * space.reals / space.width, squares)
+        self._parts = parts
 
     @cached_property
     def _halos(self) -> list[Array]:
@@ -224,10 +245,48 @@ class SparseOperator(StoredOperator):
 def stored(space: Space, parts: list[Any]) -> StoredOperator:
     """A sparse matrix that is a third full is both smaller and much faster as a dense one."""
     if not sparse.issparse(parts[0]):
-        return DenseOperator(space, parts)
+        return DenseOperator.of_rows(space, parts)
     if 3 * space.comm.sum(sum(part.nnz for part in parts))[0] > len(parts) * space.rows.size**2:
-        return DenseOperator(space, [part.toarray() for part in parts])
+        return DenseOperator.of_rows(space, [part.toarray() for part in parts])
     return SparseOperator(space, parts)
+
+
+class DenseBlocks:
+    """This rank's rows of A and B, side by side in the memory that the real form then takes over."""
+
+    def __init__(self, space: Space, by_columns: bool) -> None:
+        self._split, self._by_columns = space.split, by_columns
+        lines, length = (space.sites.local, space.n)[:: -1 if by_columns else 1]
+        self._memory = np.empty((2, lines, length)) if space.split else np.empty((lines, 2, length), complex)
+        self._halves = self._memory if space.split else self._memory.swapaxes(0, 1)
+        self.pair = [half.T if by_columns else half for half in self._halves]
+
+    def real_form(self) -> list[Array]:
+        """The rows of each sector. They overwrite A and B."""
+        _, lines, length = self._halves.shape
+        step = max(1, _PANEL_ENTRIES // max(1, length))
+        for a, b in (self._halves[:, start : start + step] for start in range(0, lines, step)):
+            # A row of the real form, read as complex numbers, is Ā + B or i(Ā − B). A column is A + B or i(A − B).
+            if not self._split and not self._by_columns:
+                np.conjugate(a, out=a)
+            difference = a - b
+            a += b
+            np.multiply(difference, 1 if self._split else 1j, out=b)
+        if self._split:
+            return self.pair
+        L = self._memory.view(float).reshape(2 * lines, 2 * length)
+        return [L.T if self._by_columns else L]
+
+
+def multiply_by_blocks(A: ColumnMap, B: ColumnMap | None, block: Block, out: Block) -> None:
+    """u ↦ Au + Bū."""
+    image = A(block.columns, out=out.columns)
+    if B is not None and block.space.split:
+        coupling = B(block.columns)
+        image[0::2] += coupling[0::2]
+        image[1::2] -= coupling[1::2]
+    elif B is not None:
+        image += B(block.columns.conj())
 
 
 def blocks_of(parts: list[Any]) -> tuple[Any, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import accumulate
 from typing import Any, TypeVar
@@ -176,7 +176,7 @@ class Communicator:
         messages.transfer(self.mpi, {partner: array}, {partner: received})
         return received
 
-    def exchange(self, pieces: list[Array], shapes: list[tuple[int, ...]]) -> list[Array]:
+    def exchange(self, pieces: list[Array], shapes: Sequence[tuple[int, ...]]) -> list[Array]:
         """Sends one array to each rank, and returns those received, whose shapes are known."""
         if self.size == 1:
             return pieces

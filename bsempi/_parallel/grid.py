@@ -1,205 +1,162 @@
-"""A two-dimensional grid of any number of ranks, for a dense matrix whose vectors are distributed by rows.
+"""The product of a dense matrix that lies on a grid of ranks with vectors that are distributed by rows.
 
-The ranks form about √p teams of about √p. A team holds the rows of its members, and each member holds one range of the
-columns of all those rows. So a product brings a rank 1/√p of the vectors, and it sends each member a partial sum of
-that member's rows. Teams may differ in size by one, which is how a prime p is served.
-
-Members of a team are √p ranks apart, so that a rank's columns lie around its own rows, which it need not fetch.
+A rank gets the entries of the vectors that meet its columns, and sends a partial sum to each owner of its rows. On a
+square grid both are 1/√p of the vectors.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._kernels.gemm import Product
 from .._kernels.stacks import Array
 from . import messages
+from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, as_slice, crossings, slices_at
 from .layout import Layout
 
-_UNEVEN_ROWS, _UNEVEN_SHARE = 2, 1 / 8  # by which ranks may differ; what one has more than its partner is copied
-_SWAP_BYTES = 2**22
 _VECTORS, _SUMS = 1, 2  # message tags
 
 
 class Patch(NamedTuple):
-    """A rectangle of the matrix, in the rows of one member of the team."""
+    """A rectangle among a rank's own rows and columns on the grid."""
 
-    member: int
     rows: slice
-    """Among the member's own."""
     columns: slice
     values: Array
 
 
+class OnGrid(Protocol):
+    """A rank's share of a matrix. Its methods are collective."""
+
+    def patches(self) -> list[Patch]: ...
+
+    def move(self, *, on_grid: bool) -> None: ...
+
+
+class InPlace(NamedTuple):
+    """A host's own array, which is on the grid already and is never changed."""
+
+    local: Array
+
+    def patches(self) -> list[Patch]:
+        return [Patch(slice(0, len(self.local)), slice(0, self.local.shape[1]), self.local)]
+
+    def move(self, *, on_grid: bool) -> None:
+        pass
+
+
 class Plan:
-    """Who holds what, and who sends what. It needs no communicator, so that any number of ranks can be priced."""
+    """What one rank sends and receives in a product, where the ranks own so many rows of the vectors."""
 
-    def __init__(self, counts: Array, rank: int, *, in_rows: bool = False) -> None:
-        """With `in_rows`, each rank is a team of its own, and so keeps its rows."""
-        self.rank, self._counts, ranks = rank, counts, len(counts)
-        self._offsets = np.concatenate([[0], np.cumsum(counts)])
-        even = np.ptp(counts) <= max(_UNEVEN_ROWS, _UNEVEN_SHARE * counts.max())
-        self._teams = ranks if ranks < 4 or in_rows or not even else round(math.sqrt(ranks))
-        self.team = self._team_of(rank)
-        """From the next member on, and ourselves last."""
-        self.columns = self.columns_of(rank)
+    def __init__(self, layout: BlockCyclicLayout, counts: Array, rank: int) -> None:
+        self.layout, self.rank = layout, rank
+        offsets = np.concatenate([[0], np.cumsum(counts)])
+        order, own = int(offsets[-1]), slice(int(offsets[rank]), int(offsets[rank + 1]))
+        self.rows, self.columns = (layout.held(rank, axis, order) for axis in (ROWS, COLUMNS))
 
-    def _team_of(self, rank: int) -> list[int]:
-        members = range(rank % self._teams, len(self._counts), self._teams)
-        return sorted(members, key=lambda member: (member <= rank, member))
+        def by_owner(indices: Array) -> dict[int, slice]:
+            return {other: part for other, part in enumerate(slices_at(indices, offsets)) if length(part)}
 
-    def columns_of(self, rank: int) -> slice:
-        size, order = len(range(rank % self._teams, len(self._counts), self._teams)), int(self._offsets[-1])
-        return slice(rank // self._teams * order // size, (rank // self._teams + 1) * order // size)
+        def by_holder(axis: int) -> dict[int, Array]:
+            held = (layout.held(other, axis, order, own) - own.start for other in range(len(counts)))
+            return {other: indices for other, indices in enumerate(held) if len(indices)}
 
-    def rows_of(self, rank: int) -> slice:
-        return slice(int(self._offsets[rank]), int(self._offsets[rank + 1]))
-
-    def arriving(self) -> dict[int, slice]:
-        """The rows of the vectors that each other rank sends here."""
-        return self._overlaps(lambda rank: overlap(self.rows_of(rank), self.columns))
-
-    def leaving(self) -> dict[int, slice]:
-        return self._overlaps(lambda rank: overlap(self.rows_of(self.rank), self.columns_of(rank)))
-
-    def _overlaps(self, common: Callable[[int], slice]) -> dict[int, slice]:
-        return {rank: rows for rank in range(len(self._counts)) if rank != self.rank and length(rows := common(rank))}
+        self.arriving, self.leaving = by_owner(self.columns), by_holder(COLUMNS)
+        """For each rank: which of our columns meet its rows of the vectors, and which of our rows meet its columns."""
+        self.sums_leaving, self.sums_arriving = by_owner(self.rows), by_holder(ROWS)
+        """The same for the rows of the matrix. All four include this rank itself."""
 
     def stages(self) -> list[slice]:
         """Our columns in the order of their use: those of our own rows first, while the others arrive."""
-        own = overlap(self.rows_of(self.rank), self.columns)
-        others = slice(own.stop, self.columns.stop), slice(self.columns.start, own.start)
-        return [stage for stage in ((own, *others) if length(own) else (self.columns,)) if length(stage)]
+        own = self.arriving.get(self.rank, slice(0, 0))
+        return [stage for stage in (own, slice(own.stop, len(self.columns)), slice(0, own.start)) if length(stage)]
 
     def sent_rows(self) -> list[int]:
         """The length of each message of one product, for each vector."""
-        return [*map(length, self.leaving().values()), *(int(self._counts[member]) for member in self.team[:-1])]
+        vectors = [len(rows) for rank, rows in self.leaving.items() if rank != self.rank]
+        return vectors + [length(rows) for rank, rows in self.sums_leaving.items() if rank != self.rank]
 
     def buffer_rows(self) -> int:
         """The rows of all that one product holds beside its argument and its result, for each vector."""
-        return length(self.columns) + int(self._counts[self.team].sum() + len(self.team) * self._counts[self.rank])
+        return len(self.columns) + len(self.rows) + sum(map(len, self.sums_arriving.values()))
 
 
-class GridMatrix:
-    """A matrix that moves between this rank's rows and its place in the grid, within the same memory.
-
-    Each two members of a team swap the rectangles of their rows that lie in the other's columns. Where those differ in
-    shape by a row or a column, that fringe is copied.
-    """
-
-    def __init__(self, rows: Array, layout: Layout, plan: Plan) -> None:
-        self._local, self._comm, self._plan = rows, layout.comm, plan
-        self._on_grid: bool | None = False
-        self._fringes: list[Patch] | None = None
-
-    def rows(self) -> Array:
-        """Collective. They are valid until the next product."""
-        self.move(on_grid=False)
-        return self._local
-
-    def patches(self) -> list[Patch]:
-        """Collective."""
-        if self._fringes is None:
-            self._fringes = [patch for member in self._partners() for patch in self._copy_fringes(member)]
-        self.move(on_grid=True)
-        swapped = [
-            Patch(member, slice(0, len(values)), _first(self._plan.columns, values.shape[1]), values)
-            for member in self._plan.team
-            for values in [self._common(member)]
-        ]
-        return [patch for patch in swapped + self._fringes if patch.values.size]
-
-    def _partners(self) -> list[int]:
-        """In rounds in which all members are paired off."""
-        team = sorted(self._plan.team)
-        partners = (team[(step - team.index(self._plan.rank)) % len(team)] for step in range(len(team)))
-        return [member for member in partners if member != self._plan.rank]
-
-    def _common(self, member: int) -> Array:
-        plan, theirs = self._plan, self._plan.columns_of(member)
-        return self._local[: length(plan.rows_of(member)), _first(theirs, min(length(theirs), length(plan.columns)))]
-
-    def _copy_fringes(self, member: int) -> Iterator[Patch]:
-        plan, (height, width) = self._plan, self._common(member).shape
-        for rows, columns in ((slice(height, None), slice(0, width)), (slice(0, None), slice(width, None))):
-            sent = self._local[:, plan.columns_of(member)][rows, columns]
-            theirs = range(length(plan.rows_of(member)))[rows], range(plan.columns.start, plan.columns.stop)[columns]
-            values = self._comm.swap(sent, member, tuple(map(len, theirs)))
-            their_rows, our_columns = (slice(span.start, span.stop) for span in theirs)
-            yield Patch(member, their_rows, our_columns, values)
-
-    def move(self, *, on_grid: bool) -> None:
-        if self._on_grid is None:
-            raise RuntimeError("this problem was interrupted while its matrix moved between ranks; make it again")
-        if self._on_grid != on_grid:
-            self._on_grid = None
-            for member in self._partners():
-                common = self._common(member)
-                step = max(1, _SWAP_BYTES // (common.itemsize * max(1, common.shape[1])))
-                for band in (common[start : start + step] for start in range(0, len(common), step)):
-                    band[:] = self._comm.swap(band, member, band.shape)
-            self._on_grid = on_grid
+class _Task(NamedTuple):
+    rows: slice
+    columns: slice
+    product: Product
+    senders: list[int]
+    """The ranks whose vectors it needs."""
+    served: list[int]
+    """The ranks whose sums are complete after it."""
 
 
 class GridProduct:
-    """Multiplies while the vectors arrive, and sends each member's sum while it works on the next."""
+    """Multiplies while the vectors arrive, and sends each rank its sum while it works on the next."""
 
-    def __init__(self, matrix: GridMatrix, layout: Layout, plan: Plan, kernel: Callable[[Array, int], Product]) -> None:
-        """`kernel` gets a piece of the matrix, and the offset at which the main diagonal crosses it."""
-        self._matrix, self._layout, self._plan, patches = matrix, layout, plan, matrix.patches()
-        self._arriving, self._leaving, self._sent_rows = plan.arriving(), plan.leaving(), plan.sent_rows()
-        self._work: list[tuple[list[int], dict[int, list[tuple[slice, slice, Product]]]]] = []
-        """For each stage, the ranks that it waits for, and its products for each member."""
-        for stage in plan.stages() or [slice(0, 0)]:
-            senders = [rank for rank, rows in self._arriving.items() if length(overlap(rows, stage))]
-            self._work.append((senders, {member: [] for member in plan.team}))
-            for member, rows, columns, values in patches:
-                if length(used := overlap(stage, columns)):
-                    offset = plan.rows_of(member).start + rows.start - used.start
-                    task = rows, _within(used, plan.columns), kernel(values[:, _within(used, columns)], offset)
-                    self._work[-1][1][member].append(task)
+    def __init__(self, matrix: OnGrid, rows: Layout, plan: Plan, kernel: Callable[[Array, Array], Product]) -> None:
+        """`kernel` gets a piece of the matrix, and the `crossings` of the main diagonal in it."""
+        self._matrix, self._comm, self._plan, patches = matrix, rows.comm, plan, matrix.patches()
+        self._sent_rows, self._tasks = plan.sent_rows(), []
+        for stage in plan.stages():
+            senders = [rank for rank, at in plan.arriving.items() if rank != plan.rank and length(overlap(at, stage))]
+            for down, across, values in patches:
+                if length(down) and length(used := overlap(stage, across)):
+                    piece = values[:, used.start - across.start : used.stop - across.start]
+                    product = kernel(piece, crossings(plan.rows[down], plan.columns[used]))
+                    self._tasks.append(_Task(down, used, product, senders, []))
+                    senders = []
+        self._unserved: list[int] = []
+        for rank, at in plan.sums_leaving.items():
+            if rank != plan.rank:
+                last = next((task for task in reversed(self._tasks) if length(overlap(task.rows, at))), None)
+                (last.served if last else self._unserved).append(rank)
+        self._leaving = {rank: as_slice(at) for rank, at in plan.leaving.items()}
+        self._summed = {rank: as_slice(at) for rank, at in plan.sums_arriving.items()}
 
     def __call__(self, source: Array) -> Array:
         """The argument and the result hold local columns, as (columns, rows)."""
-        plan, own, mpi = self._plan, self._layout.own, self._layout.comm.mpi
+        plan, rank, mpi, count = self._plan, self._plan.rank, self._comm.mpi, len(source)
         self._matrix.move(on_grid=True)
 
-        def buffer(rows: slice) -> Array:
-            return np.zeros((len(source), length(rows)), source.dtype)
-
         # The vectors travel row by row, so that each rank's part arrives in its place.
-        vectors, mine = np.empty((length(plan.columns), len(source)), source.dtype), np.ascontiguousarray(source.T)
+        vectors, mine = np.empty((len(plan.columns), count), source.dtype), np.ascontiguousarray(source.T)
         arrivals = {
-            rank: messages.start_receiving(mpi, vectors[_within(rows, plan.columns)], rank, _VECTORS)
-            for rank, rows in self._arriving.items()
+            other: messages.start_receiving(mpi, vectors[at], other, _VECTORS)
+            for other, at in plan.arriving.items()
+            if other != rank
         }
-        theirs = {member: buffer(own) for member in plan.team[:-1]}
-        pending = [
-            request for rank, sums in theirs.items() for request in messages.start_receiving(mpi, sums, rank, _SUMS)
-        ]
-        for rank, rows in self._leaving.items():
-            pending += messages.start_sending(mpi, mine[_within(rows, own)], rank, _VECTORS)
-        if length(kept := overlap(own, plan.columns)):
-            vectors[_within(kept, plan.columns)] = mine[_within(kept, own)]
+        theirs = {
+            other: np.empty((count, len(at)), source.dtype) for other, at in plan.sums_arriving.items() if other != rank
+        }
+        pending = [part for other, sums in theirs.items() for part in messages.start_receiving(mpi, sums, other, _SUMS)]
+        for other, at in self._leaving.items():
+            if other == rank:
+                vectors[plan.arriving[rank]] = mine[at]
+            else:
+                pending += messages.start_sending(mpi, mine[at], other, _VECTORS)
 
-        ours = {member: buffer(plan.rows_of(member)) for member in plan.team}
-        for index, (senders, tasks) in enumerate(self._work):
-            messages.finish([request for rank in senders for request in arrivals[rank]])
-            for member, products in tasks.items():
-                for rows, columns, kernel in products:
-                    ours[member][:, rows] += kernel(vectors[columns].T)
-                if index == len(self._work) - 1 and member != plan.rank:
-                    pending += messages.start_sending(mpi, ours[member], member, _SUMS)
-                messages.advance(pending)
-        messages.finish(pending)
-        for sums in theirs.values():
-            ours[plan.rank] += sums
-        self._layout.comm.count_exchange([rows * len(source) * source.itemsize for rows in self._sent_rows])
-        return ours[plan.rank]
+        ours = np.zeros((count, len(plan.rows)), source.dtype)
+
+        def serve(others: list[int]) -> None:
+            for other in others:
+                pending.extend(messages.start_sending(mpi, ours[:, plan.sums_leaving[other]], other, _SUMS))
+            messages.advance(pending)
+
+        serve(self._unserved)
+        for task in self._tasks:
+            messages.finish([request for other in task.senders for request in arrivals[other]])
+            ours[:, task.rows] += task.product(vectors[task.columns].T)
+            serve(task.served)
+        messages.finish(pending + [request for requests in arrivals.values() for request in requests])
+        image = np.zeros_like(source, order="C")
+        for other, at in self._summed.items():
+            image[:, at] += ours[:, plan.sums_leaving[rank]] if other == rank else theirs[other]
+        self._comm.count_exchange([rows * count * source.itemsize for rows in self._sent_rows])
+        return image
 
 
 def length(span: slice) -> int:
@@ -208,11 +165,3 @@ def length(span: slice) -> int:
 
 def overlap(first: slice, second: slice) -> slice:
     return slice(max(first.start, second.start), min(first.stop, second.stop))
-
-
-def _within(span: slice, whole: slice) -> slice:
-    return slice(span.start - whole.start, span.stop - whole.start)
-
-
-def _first(span: slice, count: int) -> slice:
-    return slice(span.start, span.start + count)

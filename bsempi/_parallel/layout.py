@@ -44,6 +44,10 @@ class Layout:
     def ranges(self) -> list[slice]:
         return [slice(int(start), int(stop)) for start, stop in pairwise(self.offsets)]
 
+    def local_among(self, indices: Array) -> Array:
+        """The local numbers of those of these rows that are this rank's."""
+        return indices[(self.start <= indices) & (indices < self.stop)] - self.start
+
     def gather(self, local: Array) -> Array:
         """All rows, on every rank."""
         if self.comm.size == 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._blocks.block import Block
@@ -10,6 +11,7 @@ from .._errors import InputError
 from .._kernels.stacks import Array
 from .._operators import export, shells
 from .._operators.products import SolverProduct, call_host
+from .._operators.stored import multiply_by_blocks
 from .._parallel.agreement import require_comm, require_layout
 from .._parallel.runtime import PETSc
 from .._pencil.pencil import Pencil
@@ -72,7 +74,7 @@ def from_solver(pencil: Pencil, solver: Any, *, of_m: bool) -> Preconditioner:
     require_layout(mat.getOwnershipRanges(), rows, "the rows of the preconditioner", "those of the problem")
     product = SolverProduct(solver, rows)
     if half:
-        return FromSolver(solver, shells.by_blocks(product, None))
+        return FromSolver(solver, partial(multiply_by_blocks, product, None))
     return FromSolver(
         solver, shells.by_phase_space(product, ordering) if of_m else shells.by_whole(product, ordering, 1)
     )

@@ -12,6 +12,7 @@ from .._operators import shells
 from .._operators.operator import Operator
 from .._operators.products import call_host
 from .._operators.shells import ShellOperator
+from .._operators.stored import ColumnMap
 from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
 from .._parallel.runtime import complex_build
@@ -33,7 +34,7 @@ def sum_and_difference(
 ) -> tuple[Operator, Ordering]:
     space = function_space(sites, real, plus, minus)
 
-    def guarded(function: Callable[..., Any], name: str) -> shells.ColumnMap:
+    def guarded(function: Callable[..., Any], name: str) -> ColumnMap:
         return lambda columns: call_host(sites.comm, name, function, columns)[0]
 
     product = shells.by_sum_and_difference(guarded(plus, "A + B"), guarded(minus, "A − B"))

@@ -8,7 +8,7 @@ from .._assembly.misplaced import looks_swapped
 from .._kernels.stacks import EPS, Array
 from .._operators.balancing import balanced, balancing_factors
 from .._operators.outline import outline_of, scale_of
-from .._operators.probing import probe
+from .._operators.probing import Scale, probe
 from .._parallel.ordering import Ordering
 from .._pencil.definiteness import check_diagonal, refuse_swapped
 from .._pencil.origin import AS_GIVEN, Origin, shift_for
@@ -35,8 +35,8 @@ def pencil_of(
     omega = operator.without_coupling() if tamm_dancoff else operator
     omega = omega if balance is None else balanced(omega, balance)
     given = probe(omega, tol)
-    if (direct := omega.in_place()) is not omega:
-        omega, given = direct, probe(direct, tol)._replace(noise=given.noise)
+    if (direct := omega.in_place()) is not None:
+        omega, given = direct, Scale(direct.norm, given.noise, rest=direct.rest)
     scale, shift = given, 0.0
     if (outline := outline_of(omega, given, energy)) is not None:
         if omega.space.hermitian:

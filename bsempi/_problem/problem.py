@@ -22,7 +22,7 @@ from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.lifetime import Closable
 from .._parallel.ordering import Ordering
-from . import functions, matrices, validation
+from . import block_cyclic, functions, matrices, validation
 from . import general as general_forms
 from .matrices import MatrixOptions
 
@@ -119,6 +119,50 @@ class Problem(Closable):
         3
         """
         return build(MatrixOptions(StructureCheck(Communicator(comm), repair)), matrices.local_blocks, A_rows, B_rows)
+
+    @classmethod
+    def from_block_cyclic(
+        cls,
+        A_local: Any,
+        B_local: Any = None,
+        *,
+        n: int,
+        grid: tuple[int, int],
+        block: tuple[int, int] | int,
+        order: str = "row",
+        comm: Any = None,
+        copy: bool = True,
+        repair: bool = False,
+    ) -> Problem:
+        """Make the problem from A and B as ScaLAPACK holds them. See `Problem` for the other keywords and the errors.
+
+        Parameters
+        ----------
+        A_local, B_local : NumPy array
+            This rank's entries, of both triangles. Further rows are taken as the padding of a leading dimension, and
+            are not read. A rank that holds no entries may give None.
+        n : int
+            The order of A.
+        grid : pair of int
+            The rows and the columns of the grid of ranks. Any ranks beyond it hold nothing.
+        block : pair of int, or int
+            The rows and the columns of a block. The first block is on rank 0.
+        order : str
+            How BLACS numbers the ranks of the grid: along a "row" first, or down a "column".
+
+        Examples
+        --------
+        >>> import numpy as np, bsempi
+        >>> from mpi4py import MPI
+        >>> rank, ranks = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+        >>> local = np.diag(np.arange(1.0, 9.0))[np.arange(8) // 2 % ranks == rank]
+        >>> problem = bsempi.Problem.from_block_cyclic(local, n=8, grid=(ranks, 1), block=(2, 2))
+        >>> bsempi.solve(problem, nev=2).eigenvalues.round(12)
+        array([1., 2.])
+        """
+        options = MatrixOptions(StructureCheck(Communicator(comm), repair), copy)
+        layout = block_cyclic.checked_layout(options.comm, grid, block, order)
+        return build(options, block_cyclic.blocks, A_local, B_local, n, layout)
 
     @classmethod
     def from_omega(

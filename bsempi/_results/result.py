@@ -16,6 +16,7 @@ from .._kernels.stacks import Array
 from .._methods.request import Reason
 from .._methods.run import Iteration
 from .._parallel.lifetime import Closable
+from .._problem.block_cyclic import checked_layout
 from .vectors import Vectors
 
 _SHOWN = 40  # rows of a notebook's table
@@ -144,6 +145,23 @@ class Result(Solution):
         halves = map(self._vectors.ordering.sites.gather, self._halves(kind, slice(None)))
         top, bottom = (np.require(half, requirements="O").T for half in halves)  # never a view of the result's own
         return top, bottom
+
+    def block_cyclic(
+        self, *, grid: tuple[int, int], block: tuple[int, int] | int, order: str = "row", kind: str = "right"
+    ) -> tuple[Array, Array]:
+        """Return this rank's entries of the n×nev matrices X and Y, as ScaLAPACK holds them, in Fortran order.
+
+        The layout is given as for `Problem.from_block_cyclic`, and need not be that of the problem. The arrays are
+        real if A and B are. `vectors` describes `kind`.
+        """
+        sites = self._vectors.ordering.sites
+        layout = checked_layout(sites.comm, grid, block, order)
+        shape = layout.shape(sites.comm.rank, sites.size, len(self.eigenvalues))
+        X, Y = (
+            layout.from_rows(half.T, sites, np.empty(shape, half.dtype, "F"))
+            for half in self._halves(kind, slice(None))
+        )
+        return X, Y
 
     def vectors(self, kind: str = "right") -> Any:
         """Return the eigenvectors as a dense 2n×nev PETSc Mat, laid out as the vectors of the matrix that was given.

@@ -14,6 +14,7 @@ from .._methods.request import Request
 from .._operators.kernels import Held, copy_fits, suitable
 from .._operators.storage import DENSE
 from .._parallel.grid import Plan as GridPlan
+from .._parallel.teams import layout_in_teams
 from .._preconditioners.automatic import flops_of_iteration
 from .._preconditioners.core import core_size
 from .facts import Facts
@@ -144,7 +145,7 @@ def _iterating(found: Forecast, facts: Facts, k: int, basis: int, pairs: float) 
     found.memory["small_problems"] = facts.pair_bytes * _SMALL_MATRICES * min(n, basis) ** 2
     if facts.storage.is_dense and ranks > 1:
         counts = width * (n // ranks + (np.arange(ranks) < n % ranks))
-        found.memory["product_buffers"] = 8.0 * width * k * GridPlan(counts, 0).buffer_rows()
+        found.memory["product_buffers"] = 8.0 * width * k * GridPlan(layout_in_teams(counts), counts, 0).buffer_rows()
 
 
 def _factor(found: Forecast, facts: Facts, *, shifted: bool) -> None:

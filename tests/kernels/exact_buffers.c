@@ -19,14 +19,17 @@ static double product(int set, int64_t rows, int64_t columns, int64_t size, int6
     if (posix_memalign(&rounded, 64, (size_t)(count * runs * RUN * 2))) abort();
     float *scales = malloc((size_t)(panels * runs * PANEL * 4)), *vector_scales = malloc((size_t)(count * runs * 4));
     float *sums = calloc((size_t)(count * panels * PANEL), 4);
-    const Source matrix = {entries, rows, length, (by_columns ? rows * reals : length) * size, size, reals, by_columns, -3, 2};
-    const Source block = {vectors, count, length, length * 4, 4, 1, 0, 0, 1};
+    int64_t *diagonal = malloc((size_t)(rows * 8));
+    for (int64_t i = 0; i < rows; i++) diagonal[i] = i - 3;
+    const int64_t stride = (by_columns ? rows * reals : length) * size;
+    const Source matrix = {entries, rows, length, stride, size, reals, by_columns, diagonal, 2};
+    const Source block = {vectors, count, length, length * 4, 4, 1, 0, NULL, 1};
     bsempi_pack_matrix(&matrix, 0, panels, packed, scales);
     bsempi_pack_vectors(&block, rounded, vector_scales);
     bsempi_multiply(set, &(Product){packed, scales, rounded, vector_scales, sums, runs, count, panels * PANEL}, 0, panels);
     double total = 0;
     for (int64_t k = 0; k < count * panels * PANEL; k++) total += sums[k];
-    free(entries), free(vectors), free(packed), free(rounded), free(scales), free(vector_scales), free(sums);
+    free(entries), free(vectors), free(packed), free(rounded), free(scales), free(vector_scales), free(sums), free(diagonal);
     return total;
 }
 

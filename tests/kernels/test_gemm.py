@@ -42,7 +42,8 @@ def test_a_diagonal_that_is_left_out_may_be_of_any_size(shape, offset, order, re
     on_diagonal = np.eye(*shape, offset, dtype=bool)
     rest = matrices.gaussian(np.random.default_rng(0), shape, real) * ~on_diagonal
     rows = np.asarray(rest + 1e60 * on_diagonal, order=order)
-    check(gemm.converting(rows, False, np.float32, 1.0, offset), rest, np.float32 if real else np.complex64)
+    columns = np.where(on_diagonal.any(axis=1), on_diagonal.argmax(axis=1), -1)
+    check(gemm.converting(rows, False, np.float32, 1.0, columns), rest, np.float32 if real else np.complex64)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

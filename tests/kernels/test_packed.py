@@ -46,7 +46,7 @@ def pack(request, monkeypatch):
         library = request.getfixturevalue("emulated")
         monkeypatch.setattr(native, "library", lambda: library)
     return lambda rows, diagonal=10**9, unit=1.0, threads=1: packed.Packed(
-        rows, diagonal, unit, request.param, lambda: threads
+        rows, diagonal + np.arange(len(rows)), unit, request.param, lambda: threads
     )
 
 

@@ -108,15 +108,17 @@ def peak_of(task):
 @pytest.mark.filterwarnings("ignore::bsempi.StructureWarning")
 @pytest.mark.parametrize("exact", [True, False])
 def test_a_single_precision_kernel_stays_one_and_gives_the_answers_of_double_precision(real, exact):
-    """The transition energies are added in double precision. An asymmetric kernel is averaged in double too."""
+    """The transition energies are added in double precision. The mean of an asymmetric kernel is rounded."""
     n, rng = 1500 if real else 1100, np.random.default_rng(0)
     kernel = matrices.gaussian(rng, (n, n), real) * 0.02 / np.sqrt(n)
     kernel = (kernel + kernel.conj().T).astype(np.float32 if real else np.complex64)
-    kernel[1, 0] *= 1 + 1e-6 * (not exact)
+    kernel *= 1 + 2e-7 * (not exact) * matrices.gaussian(rng, (n, n), real)
     A = kernel + np.diag(np.linspace(1, 20, n))
     problem = bsempi.Problem.from_blocks(A)
-    assert problem._operator.held.in_single == exact
-    result, A = bsempi.solve(problem, 3, method="adaptive"), (A + A.conj().T) / 2
+    assert problem._operator.held.in_single
+    mean = ((kernel.astype(A.dtype) + kernel.conj().T) / 2).astype(kernel.dtype)
+    diagonal = np.diag(A.diagonal().real)
+    result, A = bsempi.solve(problem, 3, method="adaptive"), mean - np.diag(mean.diagonal()) + diagonal
     reference.check_vectors(A, 0 * A, result.eigenvalues, *result.gather())
 
 

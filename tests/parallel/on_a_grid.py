@@ -14,7 +14,7 @@ from bsempi._operators import kernels
 from bsempi._operators.stored import DenseOperator
 from bsempi._parallel.communicator import Communicator
 from bsempi._parallel.layout import Layout
-from tests.support import matrices, reference
+from tests.support import block_cyclic, matrices, reference
 
 
 def multiplies_as(whole, operator):
@@ -24,7 +24,8 @@ def multiplies_as(whole, operator):
     block, out = space.empty(3), space.empty(3)
     block.sectors[:] = columns[..., own]
     for kernel in (kernel for kernel in kernels.KERNELS if kernel.suits(operator.held, 99)):
-        operator.matrix.multiply(kernel, block, out)
+        for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
+            operator.matrix.multiply(kernel, part, source, target)
         error = 1e-12 + 10 * operator.matrix.rounding(kernel)
         np.testing.assert_allclose(out.sectors, (columns @ whole.T)[..., own], rtol=0, atol=error)
         np.testing.assert_array_equal(operator.parts[0], whole[own])
@@ -34,13 +35,13 @@ def products(comm, counts, order):
     space = Space(Layout(Communicator(comm), counts), split=True)
     whole = matrices.dominant(space.n, real=True)[0]
     rows = np.array(whole[space.rows.own], order=order)
-    multiplies_as(whole, DenseOperator(space, [rows, rows.copy(order=order)]))
+    multiplies_as(whole, DenseOperator.of_rows(space, [rows, rows.copy(order=order)]))
 
 
 def hermitian_products(comm, counts, order, dtype):
     space = without_y(Space(Layout(Communicator(comm), counts), split=False))
     whole = matrices.dominant(space.n)[0].astype(dtype)
-    multiplies_as(whole, DenseOperator(space, [np.array(whole[space.rows.own], order=order)]))
+    multiplies_as(whole, DenseOperator.of_rows(space, [np.array(whole[space.rows.own], order=order)]))
 
 
 def check(comm):
@@ -52,6 +53,10 @@ def check(comm):
     hermitian_products(comm, 40 - ranks % 3, "C", np.complex64)
     hermitian_products(comm, 30 - ranks % 2, "F", complex)
     hermitian_products(comm, 1 * (ranks < 2), "C", complex)
+    if comm.size in (5, 6):  # on five ranks, one lies outside the grid
+        host = {"grid": (2, comm.size // 2), "block": (5, 3), "order": "column" if comm.size == 5 else "row"}
+        for copy in (True, False):
+            block_cyclic.check_products(comm, *matrices.dominant(47, real=True), host, copy=copy)
     if comm.size < 6:
         A, B = matrices.dominant(83, real=True)
         result = bsempi.solve(bsempi.Problem.from_blocks(A, B, comm=comm), 2, preconditioner="factor", tol=1e-6)

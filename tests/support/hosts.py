@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import bsempi
 
+from . import block_cyclic
 from .matrices import omega
 
 WORLD = MPI.COMM_WORLD
@@ -105,6 +106,9 @@ def problem(A, B, storage, comm=WORLD):
         return callback(A, B, comm)
     if storage == "no copy":
         return bsempi.Problem.from_blocks(A, B, comm=comm, copy=False)
+    if "block-cyclic" in storage:
+        layout = {"grid": (1, comm.size) if len(A) % 2 else (comm.size, 1), "block": (1 + len(A) % 7, 1 + len(A) % 5)}
+        return block_cyclic.problem(comm, A, B, layout, len(A) % 3, copy="no copy" not in storage)
     if storage == "iterated":  # stored, as if it were too large for the dense method
         found = bsempi.Problem.from_blocks(A, B, comm=comm)
         found._operator.may_be_copied = False

@@ -92,6 +92,8 @@ class Trial:
         else:
             without_b = "no B" in self.ways and case.storage in ("dense", "sparse", "shell", "no copy")
             storage = _FROM_PYTHON[case.storage] if "python host" in self.ways and given.D is None else case.storage
+            if "block-cyclic" in self.ways and given.D is None and case.storage in ("dense", "no copy"):
+                storage = f"block-cyclic, {case.storage}"
             self.problem = hosts.problem(given.A, None, storage) if without_b else problem_of(given, storage)
             self.run = partial(bsempi.solve, self.problem)
 

@@ -43,7 +43,7 @@ SCALES = {
 """The same for what `scales.py` does to the problem. A shift is in spreads, and is negative only for Tamm–Dancoff."""
 _SPECTRUM_SHARE, _LARGE_SHARE, _HUGE_SHARE = 0.1, 0.05, 0.05
 _ITERATING_SHARE, _NO_B_SHARE, _PYTHON_HOST_SHARE, _ROUGH_SHARE = 0.6, 0.6, 0.3, 0.7
-_SHIFT_WITHOUT_B_SHARE = 0.4
+_SHIFT_WITHOUT_B_SHARE, _BLOCK_CYCLIC_SHARE = 0.4, 0.4
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,8 @@ def draw(seed):
         ways["above"] = "below the lowest line"
     if "shift" in ways and case.storage != "williamson" and case.n <= 600 and rng.random() < _SHIFT_WITHOUT_B_SHARE:
         ways["tamm_dancoff"] = "stable"
+    if case.storage in ("dense", "no copy") and rng.random() < _BLOCK_CYCLIC_SHARE:
+        ways["block-cyclic"] = True
     return replace(case, options=ways | case.options)
 
 

@@ -15,7 +15,7 @@
 enum { AVX2 = 1, AVX512 = 2, AVX512VNNI = 4 };
 
 /* Raise this and _INTERFACE in __init__.py whenever an argument or a layout changes. */
-int bsempi_interface(void) { return 1; }
+int bsempi_interface(void) { return 2; }
 
 #if !defined(__x86_64__) || !defined(__GNUC__)
 int bsempi_instruction_sets(void) { return 0; }
@@ -50,8 +50,8 @@ typedef struct {
     int64_t size;         /* the bytes of a real number */
     int64_t reals;        /* in an entry */
     int64_t by_columns;
-    int64_t diagonal; /* row i leaves out the real part of its entry i + diagonal */
-    double unit;      /* no row is much longer than this */
+    const int64_t *diagonal; /* row i leaves out the real part of its entry diagonal[i], unless that is negative */
+    double unit;             /* no row is much longer than this */
 } Source;
 
 static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
@@ -106,8 +106,10 @@ static void read_strip(const Source *source, int64_t top, int64_t left, float st
         for (int i = 0; reals == 1 && i < STRIP; i++) strip[i][k] = column[i];
         for (int i = 0; reals == 2 && i < STRIP; i++) memcpy(&strip[i][k], &column[2 * i], sizeof(float[2]));
     }
-    for (int64_t i = 0, k = (top + source->diagonal) * reals - left; i < height; i++, k += reals)
+    for (int64_t i = 0; i < height; i++) {
+        const int64_t k = source->diagonal[top + i] * reals - left;
         if (0 <= k && k < width) strip[i][k] = 0;
+    }
 }
 
 /* Returns the scale. */
