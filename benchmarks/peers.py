@@ -138,15 +138,15 @@ def elpa(A, B, nev, tol, scale, *, stages):
     from contextlib import closing
     from unittest.mock import patch
 
-    from bsempi._parallel import cyclic
+    from bsempi._parallel import cyclic, elpa
     from bsempi._parallel.communicator import Communicator
-    from bsempi._parallel.elpa import find
     from bsempi._parallel.layout import Layout
+    from bsempi._parallel.libraries import find_elpa
 
     def solve(matrix, skew):
-        grid = cyclic.CyclicGrid(find().library, Layout(Communicator(), [len(matrix)]))
-        with closing(grid), patch.object(cyclic, "_TWO_STAGES_UP_TO", stages - 1):
-            values, parts = grid.eigenpairs(cyclic.Cyclic(grid, matrix, len(matrix)), nev, skew=skew)
+        grid = cyclic.CyclicGrid(find_elpa().library, Layout(Communicator(), [len(matrix)]))
+        with closing(grid), patch.object(elpa, "_TWO_STAGES_UP_TO", stages - 1):
+            values, parts = grid.eigenpairs(cyclic.Cyclic(grid, matrix, matrix.shape), nev, skew=skew)
         return values[:nev], [part.local for part in parts]
 
     if B is None:

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import bsempi
-from bsempi._parallel import elpa
+from bsempi._parallel import libraries
 
 from . import crystals, peers
 from .common import timed
@@ -44,7 +44,7 @@ def settings(n, coupled, nev):
     lapack = peers.lapack_coupled if coupled else peers.lapack_hermitian, [{"driver": driver} for driver in drivers]
     methods = ("PRIMME_GD_Olsen_plusK", 8), ("PRIMME_LOBPCG_OrthoBasis_Window", min(nev, 24))
     found = {"bsempi": (ours, [{}]), "LAPACK": lapack}
-    if elpa.find().library:
+    if libraries.find_elpa().library:
         found["ELPA"] = (
             peers.elpa,
             [{"stages": stages} for stages in ((2,) if few or coupled else (1,) if nev == n else (2, 1))],

@@ -19,6 +19,7 @@ from .block import Block
 # explicit one while the first pass has left less than this error.
 FOLDABLE = 1e-4
 _MOST_PASSES = 6
+_MOST_AT_ONCE, _PANEL = 256, 128  # pairs; more are taken in panels, so that no rank holds their whole Gram matrix
 _VANISHED = 100 * EPS  # of its length: all that a projection has left of such a column is rounding
 
 
@@ -94,6 +95,11 @@ def by_gram_schmidt(W: Block, against: list[Orthogonal], *, modified: bool = Fal
 def reorthogonalize(U: Block, *products: Block) -> None:
     """Makes a nearly C_n-orthonormal U exactly so, with its products. No pair moves by more than it was off."""
     comm = U.space.comm
+    if len(U) > _MOST_AT_ONCE and not products:
+        for start in range(0, len(U), _PANEL):
+            project(panel := U[start : start + _PANEL], [Orthogonal(U[:start])])
+            reorthogonalize(panel)
+        return
     T = comm.agreed(gram_schmidt, comm.sum(U.skew_gram(U))[0])
     for block in (U, *products):
         block.combine(T, out=block)

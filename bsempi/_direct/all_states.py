@@ -1,27 +1,30 @@
-"""Any range of eigenvectors of a gathered Ω by LAPACK, where Ω may be general and may have zero modes.
+"""Any range of eigenvectors of a dense Ω, refined by Newton steps. Ω may be general, and may have zero modes.
 
-With Ω = FFᴴ, the Hermitian matrix S = FᴴC_nF has the eigenvalues of H, and its eigenvector u gives z = C_nFu/√λ. F is
-never inverted, so a singular Ω does no harm.
+With Ω = FFᴴ, the Hermitian matrix FᴴC_nF has the eigenvalues of H, and its eigenvector u gives z = C_nFu/√λ. F is
+never inverted, so a singular Ω does no harm. For a definite Ω, F⁻¹C_nF⁻ᴴ has the eigenvalues 1/λ, and keeps more digits
+of the lowest states. Every matrix stays on the grid that it is given on.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
 
-from .._blocks.space import Space
+from .._blocks.block import Block
 from .._kernels.stacks import EPS, Array
-from .._operators.pairing import given_halves, paired_halves
-from .._operators.stored import blocks_of
+from .._parallel.block_cyclic import crossings
+from .._parallel.cyclic import Cyclic
+from .cyclic_factors import cholesky
+from .hermitian_form import HermitianForm
 
 _STIFFENINGS = (0.0, 1e-14, 1e-12)  # of the 1-norm. An Ω that needs more than this has no mere zero modes
 _SOFT = 4  # times the stiffening: a state with less curvature is a zero mode
-_CLUSTER = 1e-6  # of the largest eigenvalue: closer eigenvalues are refined together
+_CLUSTER = 1e-6  # of the largest eigenvalue, or of 1/λ itself: closer eigenvalues are refined together
 _NEWTON_STEPS = 2
 _WORK_ARRAYS = 8  # of the size of Ω
+_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -34,115 +37,153 @@ class Range:
 
 
 class Finding(NamedTuple):
-    """What the diagonalization has shown about the states beside the selected ones."""
+    """The selected states, and what the diagonalization has shown about the others."""
 
+    vectors: Block
+    values: Array
     below: int
     """The states at or below the range, with the zero modes."""
     following: float
     """The next eigenvalue after the selected ones."""
 
 
+class _Spectrum(NamedTuple):
+    """A whole decomposition, in which the positive states come in ascending order."""
+
+    values: Array
+    """λ, with VᴴC_nV = Λ. If it is `inverted` they are 1/λ, with VᴴΩV = I."""
+    V: Cyclic
+    inverted: bool
+    cluster: Array
+    """A label for each state."""
+    positive: Array
+    """The indices of the positive states that are no zero modes."""
+    reach: float
+    """How far the energy of a state may be from its refined one."""
+
+    @property
+    def energies(self) -> Array:
+        return 1 / self.values[self.positive] if self.inverted else self.values[self.positive]
+
+
 def memory(n: int, real: bool, coupled: bool) -> float:
+    """On all ranks of the grid together."""
     return (8.0 if real else 16.0) * ((1 + coupled) * n) ** 2 * _WORK_ARRAYS
 
 
-def in_range(
-    matrices: list[Any], deflated: list[Any], wanted: Range, space: Space, paired: bool
-) -> tuple[Finding | None, Array]:
-    """The finding is None where Ω is not semidefinite, or has zero modes although the range starts at zero."""
-    omega, D = _hermitian_form(matrices, space, paired), _vectors(deflated, space, paired)
-    signs, nothing = (
-        np.repeat([1.0, -1.0][: space.form.columns], n := space.n // (1 + paired))[:, None],
-        _sectors(D[:, :0], space, paired),
-    )
-    F, stiffening = _factor(omega)
-    if F is None:
-        return None, nothing
-    values, U = linalg.eigh(F.conj().T @ (signs * F), driver="evd", overwrite_a=True, check_finite=False)
-    V = signs * (F @ U)
-    soft = np.square(values) <= _SOFT * stiffening * np.square(np.abs(V)).sum(axis=0)
-    if soft.any() and not wanted.bottom:
-        return None, nothing
-
-    reach = _CLUSTER * np.abs(values).max()  # which also covers what the stiffening has moved
-    cluster = np.cumsum(np.diff(values, prepend=-np.inf) > reach)
-    near = np.flatnonzero((values > max(0.0, wanted.bottom - reach)) & ~soft)
-    # The candidates reach one state beyond the wanted and the deflated ones, and end with a whole cluster.
-    enough = (values[near] <= wanted.bottom + reach).sum() + min(wanted.count, len(near)) + D.shape[1]
-    last = min(enough, (values[near] <= wanted.top + reach).sum(), len(near) - 1)
-    chosen = near[cluster[near] <= cluster[near[last]]] if len(near) else near
-
-    theta, Z = _refined(omega, signs, values, V, cluster, chosen)
-    passed = theta <= wanted.bottom
-    theta, Z = _without(D, signs, theta[~passed], Z[:, ~passed])
-    count = min(wanted.count, int((theta <= wanted.top).sum()))
-    below = n - len(near) + int(passed.sum())
-    return Finding(below, float(np.append(theta, np.inf)[count])), _sectors(Z[:, :count], space, paired)
+def in_range(omega: Cyclic, form: HermitianForm, n: int, wanted: Range, *, definite: bool) -> Finding | None:
+    """Of n positive states. None where Ω is not semidefinite, or has zero modes although the range starts at zero."""
+    spectrum = _of_inverse(omega, form, n) if definite else _of_semidefinite(omega, form)
+    if spectrum is None or (len(spectrum.positive) < n and not wanted.bottom):
+        return None
+    energies, reach, cluster = spectrum.energies, spectrum.reach, spectrum.cluster
+    near, energies = (values[energies > wanted.bottom - reach] for values in (spectrum.positive, energies))
+    # The candidates reach one state beyond the wanted ones, and end with a whole cluster.
+    enough = int((energies <= wanted.bottom + reach).sum()) + min(wanted.count, len(near))
+    last = min(enough, int((energies <= wanted.top + reach).sum()), len(near) - 1)
+    if last < 0:
+        return Finding(form.block(np.zeros((0, form.rows.local), form.dtype)), np.zeros(0), n, np.inf)
+    theta, Z = _refined(omega, form, spectrum, near[cluster[near] <= cluster[near[last]]])
+    passed = int((theta <= wanted.bottom).sum())
+    end = min(passed + wanted.count, max(passed, int((theta <= wanted.top).sum())))
+    vectors, following = form.eigenvectors(Z.first(end))[passed:].copy(), float(np.append(theta, np.inf)[end])
+    return Finding(vectors, theta[passed:end], n - len(near) + passed, following)
 
 
-def _factor(omega: Array) -> tuple[Array | None, float]:
-    """F, and the curvature that was added to Ω, or that rounding may have added."""
-    norm, diagonal = float(np.abs(omega).sum(axis=0).max()), np.diag_indices(len(omega))
+def _of_semidefinite(omega: Cyclic, form: HermitianForm) -> _Spectrum | None:
+    sums, at = np.zeros(omega.shape[1]), crossings(omega.rows, omega.columns)
+    sums[omega.columns] = np.abs(omega.local).sum(axis=0)
+    norm = float(omega.grid.comm.sum(sums)[0].max())
     for share in _STIFFENINGS:
-        stiffened = omega.copy()
-        stiffened[diagonal] += share * norm
-        try:
-            return linalg.cholesky(stiffened, lower=True, overwrite_a=True, check_finite=False), (
-                share + 4 * EPS
-            ) * norm
-        except linalg.LinAlgError:
-            continue
-    return None, 0.0
+        (F := omega.copy()).local[at >= 0, at[at >= 0]] += share * norm
+        if cholesky(F):
+            break
+    else:
+        return None
+    if (found := _decomposed(F, form, "trmm", 1.0)) is None:
+        return None
+    values, U = found
+    F.grid.call("trmm", "L", "L", "N", "N", *U.shape, 1.0, F, U)
+    soft = np.square(values) <= _SOFT * (share + 4 * EPS) * norm * U.column_dots(U)
+    reach = _CLUSTER * float(np.abs(values).max())  # which also covers what the stiffening has moved
+    cluster = np.cumsum(np.diff(values, prepend=-np.inf) > reach)
+    return _Spectrum(values, form.signed(U), False, cluster, np.flatnonzero((values > 0) & ~soft), reach)
 
 
-def _refined(omega: Array, signs: Array, values: Array, V: Array, cluster: Array, chosen: Array) -> tuple[Array, Array]:
-    """Newton steps on Ω itself, by (Ω − θC_n)⁻¹ = (V(Λ − θ)⁻¹Vᴴ − C_n)/θ, and Rayleigh–Ritz within each cluster."""
-    theta, Z = values[chosen], V[:, chosen] / np.sqrt(values[chosen])
-    same_cluster = cluster[:, None] == cluster[chosen]
+def _of_inverse(omega: Cyclic, form: HermitianForm, n: int) -> _Spectrum | None:
+    if not cholesky(F := omega.copy()) or (found := _decomposed(F, form, "trsm", -1.0)) is None:
+        return None
+    values, U = -found[0], found[1]
+    values[:n] = np.abs(values[:n]).clip(_TINY)  # that of a mask may have been lost in the rounding of the others
+    F.grid.call("trsm", "L", "L", "C", "N", *U.shape, 1.0, F, U)
+    cluster = np.cumsum(-np.diff(values, prepend=np.inf) > _CLUSTER * np.abs(values))
+    return _Spectrum(values, U, True, cluster, np.arange(n), 0.0)
+
+
+def _decomposed(F: Cyclic, form: HermitianForm, routine: str, sign: float) -> tuple[Array, Cyclic] | None:
+    """All eigenpairs of ±FᴴC_nF by "trmm", or of ±F⁻¹C_nF⁻ᴴ by "trsm"."""
+    grid, S = F.grid, F.grid.zeros(F.shape, F.local.dtype)
+    form.add_signature(S, sign)
+    for side, transposed in zip("LR", "CN" if routine == "trmm" else "NC", strict=True):
+        grid.call(routine, side, "L", transposed, "N", *S.shape, 1.0, F, S)
+    S.mirror_lower(1.0, scratch=grid.zeros(F.shape, F.local.dtype))
+    found = grid.eigenpairs(S, S.shape[0])
+    return found and (found[0], found[1][0])
+
+
+def _refined(omega: Cyclic, form: HermitianForm, spectrum: _Spectrum, chosen: Array) -> tuple[Array, Cyclic]:
+    """Newton steps on Ω itself. The part of a residual that belongs to the own cluster is left to Rayleigh–Ritz."""
+    labels, Z = spectrum.cluster[chosen], _columns(spectrum.V, chosen)
+    theta, R = _normalized(omega, form, Z)
     for _ in range(_NEWTON_STEPS):
-        R = omega @ Z - signs * Z * theta
-        gaps = np.where(same_cluster, np.inf, values[:, None] - theta)
-        # The part of the residual that belongs to the own cluster is left to Rayleigh–Ritz.
-        R -= signs * (Z @ (same_cluster[chosen] * (Z.conj().T @ R)))
-        Z -= (V @ ((V.conj().T @ R) / gaps) - signs * R) / theta
-        image = omega @ Z
-        for label in np.unique(cluster[chosen]):
-            W = Z[:, members := np.flatnonzero(cluster[chosen] == label)]
-            theta[members], mixing = linalg.eigh(
-                W.conj().T @ image[:, members], W.conj().T @ (signs * W), check_finite=False
-            )
-            Z[:, members] = W @ mixing
+        Z.local -= _correction(form, spectrum, labels, theta, R)
+        theta, R = _normalized(omega, form, Z)
+        if len(members := np.flatnonzero(np.bincount(labels)[labels] > 1)):
+            rows = Z.to_rows()
+            rows[:, members] = _within_clusters(omega, form, _columns(Z, members), labels[members]).to_rows()
+            theta, R = _normalized(omega, form, Z := Z.grid.from_rows(rows))
     return theta, Z
 
 
-def _without(D: Array, signs: Array, theta: Array, Z: Array) -> tuple[Array, Array]:
-    """The eigenpairs in the part of their span that is orthogonal to the deflated vectors."""
-    if not (D.size and Z.size):
-        return theta, Z
-    _, overlaps, directions = linalg.svd(D.conj().T @ (signs * Z), lapack_driver="gesvd")
-    rest = directions[int((overlaps > 0.5).sum()) :].conj().T
-    theta, mixing = np.linalg.eigh(rest.conj().T @ (theta[:, None] * rest))
-    return theta, Z @ (rest @ mixing)
+def _columns(matrix: Cyclic, indices: Array) -> Cyclic:
+    return matrix.grid.from_rows(matrix.first(int(indices[-1]) + 1).to_rows()[:, indices])
 
 
-def _hermitian_form(matrices: list[Any], space: Space, paired: bool) -> Array:
-    """The user's Ω from the sectors of its real form, or A where there is no B."""
-    blocks = matrices if space.hermitian else blocks_of(matrices)
-    A, *B = (block.toarray() if sparse.issparse(block) else block for block in blocks)
-    if space.hermitian:
-        return A[0::2, 0::2] if paired else A
-    A, coupling, D = (A[0::2, 0::2], B[0][0::2, 1::2], A[1::2, 1::2]) if paired else (A, B[0], A)
-    return np.block([[A, coupling], [coupling.conj().T, D.conj()]])
+def _normalized(omega: Cyclic, form: HermitianForm, Z: Cyclic) -> tuple[Array, Cyclic]:
+    """Scales Z to zᴴC_nz = 1, and gives its Rayleigh quotients and its residuals."""
+    Z.local /= np.sqrt(np.abs(Z.column_dots(form.signed(Z))).clip(_TINY))[Z.columns]
+    theta = Z.column_dots(R := omega @ Z)
+    R.local -= form.signed(Z).local * theta[Z.columns]
+    return theta, R
 
 
-def _vectors(sectors: list[Any], space: Space, paired: bool) -> Array:
-    """The columns [X; Y] of a gathered block, or X alone."""
-    count, halves = sectors[0].shape[1] // space.width, space.form.columns
-    block = space.block(np.empty((count, halves, space.rows.size), sectors[0].dtype))
-    block.sectors[:] = [sector.T for sector in sectors]
-    return np.hstack((given_halves(*block.halves()) if paired else block.halves())[:halves]).T
+def _correction(form: HermitianForm, spectrum: _Spectrum, labels: Array, theta: Array, R: Cyclic) -> Array:
+    """(Ω − θC_n)⁻¹R. That inverse is V(I − θΛ⁻¹)⁻¹Vᴴ for an inverted spectrum, and else (V(Λ − θ)⁻¹Vᴴ − C_n)/θ."""
+    parts, theta = spectrum.V.adjoint_times(R), theta[R.columns]
+    values, own = spectrum.values[parts.rows, None], spectrum.cluster[parts.rows, None] == labels[parts.columns]
+    if spectrum.inverted:
+        parts.local /= np.where(own, np.inf, 1 - values * theta)
+        return (spectrum.V @ parts).local
+    parts.local /= np.where(own, values, values - theta)  # C_n = VΛ⁻¹Vᴴ then cancels the own cluster
+    return ((spectrum.V @ parts).local - form.signed(R).local) / theta
 
 
-def _sectors(Z: Array, space: Space, paired: bool) -> Array:
-    X, Y = (Z.T, np.zeros_like(Z.T)) if space.hermitian else np.hsplit(Z.T, 2)
-    return space.from_halves(*(paired_halves(X, Y) if paired else (X, Y))).sectors.swapaxes(1, 2)
+def _within_clusters(omega: Cyclic, form: HermitianForm, W: Cyclic, labels: Array) -> Cyclic:
+    """Rayleigh–Ritz within each cluster. One block-diagonal problem serves them all, so that any size is shared.
+
+    Each block is centred, scaled to a norm below 1, and moved clear of the one before. It then keeps its own digits.
+    """
+    labels = np.unique(labels, return_inverse=True)[1]
+    overlaps = W.adjoint_times(form.signed(W))
+    rows, columns = overlaps.rows[:, None], overlaps.columns
+    own = labels[rows] == labels[columns]
+    W = W @ overlaps.like(1.5 * (rows == columns) - 0.5 * own * overlaps.local)
+    centres = np.bincount(labels, W.column_dots(R := omega @ W)) / np.bincount(labels)
+    R.local -= form.signed(W).local * centres[labels[W.columns]]
+    (G := W.adjoint_times(R)).local *= own
+    G.mirror_lower(1.0, scratch=overlaps)
+    norms = np.sqrt(np.bincount(labels, G.column_dots(G))).clip(_TINY)
+    G.local /= norms[labels[columns]]
+    G.local += 3.0 * labels[columns] * (rows == columns)
+    found = W.grid.eigenpairs(G, len(labels))
+    return W @ G.like(own * found[1][0].local) if found else W

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._kernels import lapack
 from .._kernels.cholesky import Cost, cost, cost_of_profile
 from .._operators.operator import Operator
 from .._operators.storage import Storage
 from .._operators.stored import SparseOperator
+from .._parallel import limits
+from .._parallel.cyclic import largest_share
 from . import parallel_ldl
 from .levels import profile_widths
 
@@ -41,3 +44,22 @@ def factor_bytes(storage: Storage, entries: float, factor: Cost, ranks: int, dis
         return (_IMBALANCE * parallel_ldl.bytes_per_entry() * factor.entries / ranks + _GRAPH_BYTES * entries) * size
     copies = not storage.has_entries or ranks > 1
     return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * storage.is_sparse)
+
+
+def factor_order(n: int, real: bool, coupled: bool, shifted: bool) -> int:
+    """That of the largest dense matrix that is factored. Only without a shift do A + B and A − B stay apart."""
+    return 2 * n if coupled and (shifted or not real) else n
+
+
+def factor_is_countable(storage: Storage, entries: float, factor: Cost, order: int, ranks: int, shared: bool) -> bool:
+    """Whether 32-bit integers suffice. LAPACK's only count the order, and a parallel sparse solver's the graph."""
+    if storage.is_sparse:
+        return lapack.is_countable(entries if shared else 2 * factor.entries)  # SuperLU keeps both triangles
+    return not shared or lapack.is_countable(largest_share(order, ranks))
+
+
+def require_countable_factor(order: int, ranks: int) -> None:
+    """Of a dense matrix that ScaLAPACK shares."""
+    limits.require_countable(
+        lambda more: largest_share(order, more), ranks, f"a factor of order {order:,}", "ScaLAPACK"
+    )

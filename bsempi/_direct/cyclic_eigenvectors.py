@@ -1,4 +1,4 @@
-"""The lowest eigenvectors of a dense Ω by ELPA, on all ranks. No rank holds more than its share of any matrix.
+"""The lowest eigenvectors of a dense Ω by ELPA or ScaLAPACK. No rank holds more than its share of any matrix.
 
 ELPA makes the vectors at one end of a spectrum. With Ω = LLᵀ, the wanted pairs are at the end of that of L⁻¹JL⁻ᵀ,
 whose eigenvalues are ±i/λ. LᵀJL, with ±iλ, has them in the middle, so all its vectors are made. But it keeps the high
@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._operators.stored import StoredOperator
 from .._parallel.cyclic import Cyclic, CyclicGrid
-from .cyclic_factors import cholesky, dense_parts, side_by_side
+from .._parallel.libraries import Library
+from .cyclic_factors import cholesky
+from .hermitian_form import HermitianForm, dense_parts
 
 _PANEL = 256  # columns
 
@@ -31,7 +33,7 @@ class Decomposition(NamedTuple):
     """Those of the lowest ones."""
 
 
-def decompositions(library: Any, matrix: StoredOperator, count: int) -> Iterator[Decomposition]:
+def decompositions(library: Library | None, matrix: StoredOperator, count: int) -> Iterator[Decomposition]:
     """By the fastest way, and for all pairs then by the most accurate. There is none if Ω is not definite."""
     space = matrix.space
     ways: list[Callable[..., Decomposition | None]] = [_hermitian]
@@ -44,7 +46,7 @@ def decompositions(library: Any, matrix: StoredOperator, count: int) -> Iterator
             yield found
 
 
-def _hermitian(library: Any, matrix: StoredOperator, count: int) -> Decomposition | None:
+def _hermitian(library: Library | None, matrix: StoredOperator, count: int) -> Decomposition | None:
     space = matrix.space
     with closing(CyclicGrid(library, space.rows)) as grid:
         found = grid.eigenpairs(grid.from_hermitian_rows(dense_parts(matrix)[0]), count)
@@ -54,15 +56,15 @@ def _hermitian(library: Any, matrix: StoredOperator, count: int) -> Decompositio
         return Decomposition(found[0], space.block(X if count == space.n else X.copy()))
 
 
-def _product_form(library: Any, matrix: StoredOperator, count: int) -> Decomposition | None:
+def _product_form(library: Library | None, matrix: StoredOperator, count: int) -> Decomposition | None:
     """For a real problem, of order n. With A − B = LLᵀ, the eigenvalues of Lᵀ(A + B)L are λ²."""
     space, n = matrix.space, matrix.space.n
     with closing(CyclicGrid(library, space.rows)) as grid:
         W, L = map(grid.from_hermitian_rows, dense_parts(matrix))
         if not cholesky(L):
             return None
-        grid.scalapack("trmm", "R", "L", "N", "N", n, n, 1.0, L, W)
-        grid.scalapack("trmm", "L", "L", "T", "N", n, n, 1.0, L, W)
+        grid.call("trmm", "R", "L", "N", "N", n, n, 1.0, L, W)
+        grid.call("trmm", "L", "L", "T", "N", n, n, 1.0, L, W)
         if (found := grid.eigenpairs(W, count)) is None or not found[0][0] > 0:
             return None
         values, (Y,) = np.sqrt(found[0]), found[1]
@@ -72,12 +74,12 @@ def _product_form(library: Any, matrix: StoredOperator, count: int) -> Decomposi
     return Decomposition(values, Z)
 
 
-def _by_factor(library: Any, matrix: StoredOperator, count: int, *, inverse: bool) -> Decomposition | None:
+def _by_factor(library: Library | None, matrix: StoredOperator, count: int, *, inverse: bool) -> Decomposition | None:
     """Of order 2n. For a real problem the rows of u and v alternate, and the symmetric swap of the two stands for J."""
     space, order, skew = matrix.space, 2 * matrix.space.n, not matrix.space.split
     with closing(CyclicGrid(library, space.sites.scaled(2))) as grid:
-        L = grid.from_hermitian_rows(dense_parts(matrix)[0] if skew else side_by_side(*dense_parts(matrix)))
-        if not cholesky(L) or (inverse and grid.scalapack("trtri", "L", "N", order, L, info=True)):
+        L = grid.from_hermitian_rows(HermitianForm(space).omega(matrix))
+        if not cholesky(L) or (inverse and grid.call("trtri", "L", "N", order, L)):
             return None
         found = grid.eigenpairs(_congruence(L, inverse, skew), count, skew=skew)
         if found is None:
@@ -100,8 +102,8 @@ def _by_factor(library: Any, matrix: StoredOperator, count: int, *, inverse: boo
 
 def _congruence(L: Cyclic, inverse: bool, skew: bool) -> Cyclic:
     """LᵀJL, or LJLᵀ for an inverse factor. One triangle, from the parts that are not zero, is a sixth of the work."""
-    grid, order = L.grid, L.columns
-    turned, W, sign = grid.zeros(order), grid.zeros(order), -1 if inverse else 1
+    grid, order = L.grid, L.shape[0]
+    turned, W, sign = grid.zeros(L.shape), grid.zeros(L.shape), -1 if inverse else 1
     rows, given = (matrix.local.T if inverse else matrix.local for matrix in (turned, L))
     np.multiply(given[1::2], sign if skew else -sign, out=rows[0::2])
     np.multiply(given[0::2], -sign, out=rows[1::2])
@@ -111,7 +113,7 @@ def _congruence(L: Cyclic, inverse: bool, skew: bool) -> Cyclic:
             sizes, factors = ("N", "T", order - start, stop - start, stop), (turned.at(start, 0), L.at(start, 0))
         else:
             sizes, factors = ("T", "N", stop - start, stop, order - start), (L.at(start, start), turned.at(start, 0))
-        grid.scalapack("gemm", *sizes, 1.0, *factors, 0.0, W.at(start, start * inverse))
+        grid.call("gemm", *sizes, 1.0, *factors, 0.0, W.at(start, start * inverse))
     W.mirror_lower(-1.0 if skew else 1.0, scratch=turned)
     return W
 
@@ -122,11 +124,11 @@ def _pairs(space: Space, columns: list[Array]) -> Block:
 
 
 def _multiplied(L: Cyclic, Y: Cyclic, transposed: str = "N") -> Cyclic:
-    Y.grid.scalapack("trmm", "L", "L", transposed, "N", L.columns, Y.columns, 1.0, L, Y)
+    Y.grid.call("trmm", "L", "L", transposed, "N", L.shape[0], Y.shape[1], 1.0, L, Y)
     return Y
 
 
 def _divided(L: Cyclic, Y: Cyclic, start: int = 0) -> Cyclic:
     """By Lᵀ, in place, from the column `start` on."""
-    Y.grid.scalapack("trsm", "L", "L", "T", "N", L.columns, Y.columns - start, 1.0, L, Y.at(0, start))
+    Y.grid.call("trsm", "L", "L", "T", "N", L.shape[0], Y.shape[1] - start, 1.0, L, Y.at(0, start))
     return Y

@@ -1,34 +1,29 @@
-"""Cholesky factors of a dense Ω by ScaLAPACK, so that no rank holds a whole one."""
+"""Factors of a dense Ω by ScaLAPACK, so that no rank holds a whole one."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._blocks.block import Block
-from .._kernels.stacks import Array
+from .._kernels.stacks import EPS, Array
+from .._kernels.subnormal import in_precision
 from .._operators.stored import StoredOperator
+from .._parallel.block_cyclic import crossings
 from .._parallel.cyclic import Cyclic, CyclicGrid
+from .._parallel.libraries import Library
+from .hermitian_form import HermitianForm, dense_parts
 from .inverse import Inverse
+from .shifted import at_complex_shift
 
-
-def dense_parts(matrix: StoredOperator) -> list[Array]:
-    return [part.toarray() if sparse.issparse(part) else part for part in matrix.parts]
-
-
-def side_by_side(plus: Array, minus: Array) -> Array:
-    """The rows of a real problem's Ω, with each row and column of u followed by that of v."""
-    rows = np.zeros((2 * len(plus), 2 * plus.shape[1]))
-    rows[0::2, 0::2], rows[1::2, 1::2] = plus, minus
-    return rows
+_TINY = np.finfo(float).tiny
 
 
 def cholesky(matrix: Cyclic) -> bool:
     """Overwrites the matrix with its lower factor. False if it is not positive definite."""
-    failed = matrix.grid.scalapack("potrf", "L", matrix.columns, matrix, info=True)
+    failed = matrix.grid.call("potrf", "L", matrix.shape[0], matrix)
     matrix.keep_lower()
     return not failed
 
@@ -36,11 +31,11 @@ def cholesky(matrix: Cyclic) -> bool:
 def _solved(factor: Cyclic, columns: Array) -> Array:
     """For local columns, as (columns, rows)."""
     grid = factor.grid
-    grid.scalapack("potrs", "L", factor.columns, len(columns), factor, sides := grid.from_rows(columns.T), info=True)
+    grid.call("potrs", "L", factor.shape[0], len(columns), factor, sides := grid.from_rows(columns.T))
     return sides.to_rows().T
 
 
-def inverse(library: Any, matrix: StoredOperator) -> Inverse:
+def inverse(library: Library, matrix: StoredOperator) -> Inverse:
     space, factors = matrix.space, []
     grid = CyclicGrid(library, space.rows)
     for sector, part in enumerate(dense_parts(matrix)):
@@ -57,30 +52,57 @@ def inverse(library: Any, matrix: StoredOperator) -> Inverse:
     return Inverse(solve, _free=grid.close)
 
 
-def is_definite(library: Any, matrix: StoredOperator) -> bool:
+def is_definite(library: Library, matrix: StoredOperator) -> bool:
     with closing(CyclicGrid(library, matrix.space.rows)) as grid:
         return all(cholesky(grid.from_hermitian_rows(part)) for part in matrix.parts)
 
 
-def shifted_inverse(library: Any, matrix: StoredOperator, shift: float) -> Inverse:
-    """Of Ω − σC_n: real with u and v side by side in a split space, and otherwise complex on u + iv."""
-    space = matrix.space
-    if space.hermitian:
-        return inverse(library, matrix.shifted(-shift))
-    grid = CyclicGrid(library, space.sites.scaled(2))
-    factor = grid.from_rows(side_by_side(*matrix.parts) if space.split else matrix.parts[0].astype(complex))
-    rows, columns = factor.indices
-    i, j = np.nonzero(rows[:, None] == columns ^ 1)
-    factor.local[i, j] -= shift if space.split else 1j * shift * (rows[i] - columns[j])
+def shifted_inverse(library: Library, matrix: StoredOperator, shift: float) -> Inverse:
+    """Of Ω − σC_n, for a σ below the spectrum."""
+    form = HermitianForm(matrix.space)
+    factor = form.shifted(grid := CyclicGrid(library, form.rows), form.omega(matrix), shift)
 
     def solve(block: Block) -> None:
-        if space.split:
-            alternating = block.local.swapaxes(1, 2)
-            alternating[:] = _solved(factor, alternating.reshape(len(block), grid.rows.local)).reshape(
-                alternating.shape
-            )
-        else:
-            solved = _solved(factor, block.local[:, 0] + 1j * block.local[:, 1])
-            block.local[:, 0], block.local[:, 1] = solved.real, solved.imag
+        block.assign(form.block(_solved(factor, form.columns(block))))
 
     return Inverse(solve, cholesky(factor), _free=grid.close)
+
+
+def inverse_inside(library: Library, matrix: StoredOperator, shift: float, norm: float, single: bool) -> Inverse:
+    """The same for a σ inside the spectrum, up to a factor for each vector."""
+    form = HermitianForm(matrix.space)
+    shifted = form.shifted(grid := CyclicGrid(library, form.rows), form.omega(matrix), shift)
+    solver = _pivoted(shifted.like(in_precision(shifted.local, np.float32 if single else np.float64, norm)))
+
+    def solve(block: Block) -> None:
+        sizes = np.max(grid.comm.collect(np.abs(block.local).max(axis=(1, 2), initial=_TINY)), axis=0)
+        block.assign(form.block(solver(form.columns(block) / sizes[:, None], "N")))
+
+    return Inverse(solve, definite=False, _free=grid.close)
+
+
+def inverse_at(library: Library, matrix: StoredOperator, shift: complex) -> Inverse:
+    """The same for a complex shift, on blocks of real parts and then imaginary parts."""
+    form = HermitianForm(matrix.space)
+    solver = _pivoted(form.shifted(grid := CyclicGrid(library, form.rows), form.omega(matrix), complex(shift)))
+
+    def solve(block: Block) -> None:
+        block.assign(form.block(at_complex_shift(solver, form.columns(block), matrix.space.split)))
+
+    return Inverse(solve, definite=False, _free=grid.close)
+
+
+def _pivoted(matrix: Cyclic) -> Callable[[Array, str], Array]:
+    """Overwrites the matrix with its LU factors. The solver takes local columns, and "N", or "H" for the adjoint."""
+    grid, order = matrix.grid, matrix.shape[0]
+    pivots = np.zeros(len(matrix.local) + grid.block, np.intc)
+    if grid.call("getrf", order, order, matrix, pivots):  # the shift is an eigenvalue to the last digit
+        at = crossings(matrix.rows, matrix.columns)
+        matrix.local[at >= 0, at[at >= 0]] += EPS * (matrix.local[at >= 0, at[at >= 0]] == 0)
+
+    def solve(columns: Array, transposed: str) -> Array:
+        sides = grid.from_rows(columns.T, matrix.local.dtype)
+        grid.call("getrs", transposed.replace("H", "C"), order, len(columns), matrix, pivots, sides)
+        return sides.to_rows().T.astype(columns.dtype)
+
+    return solve

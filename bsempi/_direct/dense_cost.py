@@ -7,6 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels import lapack
+from .._parallel import limits
+from .._parallel.cyclic import largest_share
+from .._parallel.libraries import Library
+from . import all_states
+
 _WORK_ARRAYS, _PRODUCT_FORM_ARRAYS = 12, 3  # matrices of Ω's size that the refined ways may hold at once
 USED = 0.75  # of that memory, at the measured peak
 _PRODUCT_FORM_FROM, _PRODUCT_FORM_SHARE = 300, 0.25  # it pays from this order on, for up to this share of the pairs
@@ -14,6 +20,10 @@ _PRODUCT_FORM_FLOPS = 6.0
 _SKEW_STEP = 4e6  # for each site: the time that Python takes between the steps of the skew reduction
 _ELPA_FROM = 500  # on one rank, a smaller problem does not repay the set-up
 _PARALLEL_EFFICIENCY = 0.7
+_WITHOUT_ELPA = 2.5  # ScaLAPACK's own solver takes about so many times the time of ELPA's for all states
+# The largest array of an eigensolver, in shares of the matrix, by whether it is ELPA's: the two parts of the vectors of
+# a skew matrix, and the work array of ScaLAPACK's.
+_LARGEST_ARRAY = {True: 2, False: 5}
 
 
 class _Way(NamedTuple):
@@ -56,51 +66,81 @@ class Size(NamedTuple):
     real: bool
     coupled: bool
     k: int
-    """The wanted pairs, with some spare ones."""
-    deflated: int
+    """The wanted pairs, with the deflated and some spare ones."""
     ranks: int = 1
-    has_elpa: Callable[[], bool] = bool
+    library: Callable[[], Library | None] = lambda: None
     tol: float = 0.0
 
     @property
     def from_single(self) -> bool:
-        """Whether `from_single` is tried first. It runs on one rank, so it gives way to ELPA on several."""
-        if self.coupled or self.deflated or self.n < _SINGLE_FROM or (self.ranks > 1 and self.by_elpa):
+        """Whether `from_single` is tried first. It runs on one rank, so it gives way to a solver on several."""
+        if self.coupled or self.n < _SINGLE_FROM or self.is_shared:
             return False
         return self._single_flops < self._double_flops
 
     @property
-    def by_elpa(self) -> bool:
-        """On several ranks wherever it is installed, and on one rank where it is faster than LAPACK."""
+    def is_shared(self) -> bool:
+        """Whether every matrix is shared among several ranks."""
+        return self.ranks > 1 and self.library() is not None
+
+    @property
+    def by_library(self) -> bool:
+        """On several ranks wherever there is one. On one rank only ELPA, and only where it is faster than LAPACK."""
+        if self.ranks > 1:
+            return self.is_shared
         faster = self.n >= _ELPA_FROM and self._of(_ELPA).flops < self._lapack_flops
-        return not self.deflated and (self.ranks > 1 or faster) and self.has_elpa()
+        return faster and self.has_elpa and lapack.is_countable(self._largest_array(1))
+
+    @property
+    def has_elpa(self) -> bool:
+        return (library := self.library()) is not None and library.has_elpa
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the routines for a grid serve in place of those that need gesdd, even if the grid is rank 0 alone."""
+        return self.is_shared or not lapack.suits_gesdd(self.n)
+
+    @property
+    def is_countable(self) -> bool:
+        """Whether the 32-bit integers of ELPA or ScaLAPACK suffice."""
+        return not self.is_shared or lapack.is_countable(self._largest_array(self.ranks))
+
+    def require_countable(self) -> None:
+        if self.is_shared:
+            library = "ELPA" if self.has_elpa else "ScaLAPACK"
+            limits.require_countable(self._largest_array, self.ranks, f"the dense method at n = {self.n:,}", library)
+
+    def _largest_array(self, ranks: int) -> float:
+        return _LARGEST_ARRAY[self.has_elpa] * largest_share((1 + self.coupled) * self.n, ranks)
 
     @property
     def suits_product_form(self) -> bool:
         few = self.n >= _PRODUCT_FORM_FROM and self.k < _PRODUCT_FORM_SHARE * self.n
-        return few and self.real and self.coupled and not self.deflated
-
-    @property
-    def suits_quick_way(self) -> bool:
-        """Whether `well_conditioned` is tried first, where ELPA is not."""
-        return not self.deflated and not self.suits_product_form
+        return few and self.real and self.coupled and not self.on_grid
 
     @property
     def refined_memory(self) -> float:
-        """The bytes that rank 0 needs if Ω turns out to be ill conditioned."""
+        """The bytes that the fullest rank needs if Ω turns out to be ill conditioned."""
+        if self.on_grid:
+            return self.range_memory
         return self._bytes * (_PRODUCT_FORM_ARRAYS if self.suits_product_form else _WORK_ARRAYS)
 
     @property
+    def range_memory(self) -> float:
+        """The same for a range of states, where Ω may be singular or general."""
+        return all_states.memory(self.n, self.real, self.coupled) / (self.ranks if self.is_shared else 1)
+
+    @property
     def most_memory(self) -> float:
-        """What a plan sets aside. ELPA's answer stands where the refined way does not fit."""
-        return self.usual_memory if self.by_elpa else self.refined_memory
+        """What a plan sets aside. A library's answer stands where the refined way does not fit."""
+        return self.usual_memory if self.by_library else self.refined_memory
 
     @property
     def usual_memory(self) -> float:
         """On the fullest rank."""
-        if self.by_elpa:
-            return self._bytes * self._of(_ELPA).peak / self.ranks
-        return self._bytes * self._of(_LAPACK).peak if self.suits_quick_way else USED * self.refined_memory
+        if self.by_library:
+            return self._bytes * self._of_library.peak / self.ranks
+        return USED * self.refined_memory if self.suits_product_form else self._bytes * self._of(_LAPACK).peak
 
     @property
     def flops(self) -> float:
@@ -115,15 +155,20 @@ class Size(NamedTuple):
 
     @property
     def _double_flops(self) -> float:
-        if self.by_elpa:
-            return self._of(_ELPA).flops * float(self.n) ** 3 / max(1.0, _PARALLEL_EFFICIENCY * self.ranks)
+        if self.by_library:
+            return self._of_library.flops * float(self.n) ** 3 / max(1.0, _PARALLEL_EFFICIENCY * self.ranks)
         return self._lapack_flops * float(self.n) ** 3 + _SKEW_STEP * self.n * (self.coupled and not self.real)
 
     @property
     def _lapack_flops(self) -> float:
-        if self.suits_quick_way:
-            return self._of(_LAPACK).flops
-        return _PRODUCT_FORM_FLOPS if self.suits_product_form else _REFINED_FLOPS[self.coupled, self.real]
+        return _PRODUCT_FORM_FLOPS if self.suits_product_form else self._of(_LAPACK).flops
+
+    @property
+    def _of_library(self) -> _Cost:
+        if self.has_elpa:
+            return self._of(_ELPA)
+        flops, peak = self._replace(k=self.n)._of(_ELPA)
+        return _Cost(_WITHOUT_ELPA * flops, _WITHOUT_ELPA * peak)
 
     @property
     def _bytes(self) -> float:

@@ -15,29 +15,17 @@ from .dense_cost import Size
 _SQUARED_SPREAD = 1e-6  # λ² below this share of the largest has lost too many digits
 
 
-def lowest(
-    matrices: list[Any], deflated: list[Any], count: int, size: Size, refine: bool
-) -> tuple[float | None, Stack]:
+def lowest(matrices: list[Any], count: int, size: Size, refine: bool) -> tuple[float | None, Stack]:
     """The next eigenvalue after the `count` lowest, and their vectors. Or None, and a pair without curvature."""
     G = [matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in matrices]
     cheaply = refine and size.suits_product_form and _by_product_form(G, count, size.k)
-    dtype = float if size.coupled else complex
-    return cheaply or _by_projection(np.array(G, dtype), np.array(deflated, dtype), count, refine)
+    return cheaply or _by_rayleigh_ritz(np.array(G, float if size.coupled else complex), count, refine)
 
 
-def _by_projection(G: Stack, deflated: Stack, count: int, refine: bool) -> tuple[float | None, Stack]:
+def _by_rayleigh_ritz(G: Stack, count: int, refine: bool) -> tuple[float | None, Stack]:
     G = (G + tr(G)) / 2
-    K = stacks.unit_skew(G.shape[1] // stacks.width(G), stacks.form_of(G))
-    basis = None
-    if deflated.size:
-        # What is C_n-orthogonal to the deflated vectors D is orthogonal to JD.
-        turned = deflated if stacks.form_of(G) is stacks.HERMITIAN else stacks.skew_left(deflated[::-1])
-        order = np.argsort(-stacks.squares(turned).sum(axis=(0, 2)))  # so that no reflection mixes a mask in
-        basis = np.linalg.qr(turned[:, order], mode="complete")[0][:, np.argsort(order), deflated.shape[2] :]
-        G, K = stacks.congruence(G, basis), stacks.skew_congruence(K, basis)
-    ritz = rayleigh_ritz(G, K, count, refine=refine)
-    columns = softest_direction(G) if ritz is None else ritz.Z
-    return ritz and ritz.following, columns if basis is None else basis @ columns
+    ritz = rayleigh_ritz(G, stacks.unit_skew(G.shape[1] // stacks.width(G), stacks.form_of(G)), count, refine=refine)
+    return (None, softest_direction(G)) if ritz is None else (ritz.following, ritz.Z)
 
 
 def _by_product_form(parts: list[Any], count: int, k: int) -> tuple[float, Stack] | None:

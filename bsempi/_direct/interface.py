@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,16 +11,19 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._kernels.cholesky import Cost
-from .._kernels.stacks import Array
+from .._kernels.stacks import EPS, Array
 from .._operators.operator import Operator
 from .._operators.stored import StoredOperator
-from .._parallel.cyclic import smallest_order
-from .._parallel.elpa import elpa_for
+from .._parallel.cyclic import CyclicGrid, smallest_order
+from .._parallel.libraries import Library, library_for
 from . import (
+    all_states,
     cost,
     cyclic_eigenvectors,
     cyclic_factors,
+    cyclic_inertia,
     distributed,
+    eigenvectors,
     forming,
     from_single,
     inertia,
@@ -28,8 +31,10 @@ from . import (
     well_conditioned,
     whole,
 )
+from .all_states import Finding, Range
 from .cyclic_eigenvectors import Decomposition
 from .dense_cost import Size
+from .hermitian_form import HermitianForm
 from .inverse import Inverse
 
 
@@ -71,14 +76,14 @@ class Direct:
         return self._operator.storage.is_sparse and self._comm.size > 1 and parallel_ldl.package() is not None
 
     @cached_property
-    def elpa(self) -> Any:
-        """The library, where it is installed and Ω is large enough for its grid."""
-        return elpa_for(self._comm) if self._space.n >= smallest_order(self._comm.size) else None
+    def library(self) -> Library | None:
+        """ELPA or ScaLAPACK, where one is installed and Ω is large enough for its grid."""
+        return library_for(self._comm) if self._space.n >= smallest_order(self._comm.size) else None
 
     @property
     def cyclic(self) -> bool:
-        """Whether Cholesky factors of a dense Ω are shared among the ranks."""
-        return not self._operator.storage.is_sparse and self._comm.size > 1 and self.elpa is not None
+        """Whether factors of a dense Ω are shared among the ranks."""
+        return not self._operator.storage.is_sparse and self._comm.size > 1 and self.library is not None
 
     @cached_property
     def cost(self) -> Cost:
@@ -96,7 +101,21 @@ class Direct:
         return cost.factor_bytes(operator.storage, operator.entries, self.cost, ranks, shared, shifted)
 
     def fits(self, *, shifted: bool = False) -> bool:
-        return self._operator.may_be_copied and self.factor_bytes(shifted=shifted) <= self.spare_memory
+        has_room = self._operator.may_be_copied and self.factor_bytes(shifted=shifted) <= self.spare_memory
+        return has_room and self.factor_is_countable(shifted)
+
+    def factor_is_countable(self, shifted: bool) -> bool:
+        operator, order, shared = self._operator, self._factor_order(shifted), self.distributed or self.cyclic
+        return cost.factor_is_countable(operator.storage, operator.entries, self.cost, order, self._comm.size, shared)
+
+    def _factor_order(self, shifted: bool) -> int:
+        return cost.factor_order(self._space.n, self._space.split, self._operator.coupled, shifted)
+
+    def _for_scalapack(self, *, shifted: bool) -> tuple[Library, StoredOperator]:
+        """A factor that it cannot count is refused before a shell is formed."""
+        cost.require_countable_factor(self._factor_order(shifted), self._comm.size)
+        assert self.library is not None
+        return self.library, self.matrix()
 
     # Matrices.
 
@@ -131,10 +150,13 @@ class Direct:
         return answer
 
     def _gathered(self, matrix: StoredOperator, *, on_root: bool = False) -> list[Any]:
+        self._note_gathering(matrix)
+        return [self._space.rows.gather_matrix(part, on_root=on_root) for part in matrix.parts]
+
+    def _note_gathering(self, matrix: StoredOperator) -> None:
         if self._comm.size > 1:
             self._comm.profile.steps.append("gathering")
             self._comm.profile.counts["gathered_bytes"] += int(8 * matrix.entries)
-        return [self._space.rows.gather_matrix(part, on_root=on_root) for part in matrix.parts]
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
         found = self._kept[name] if name in self._kept else make()
@@ -148,13 +170,12 @@ class Direct:
         """The inverse of Ω − σC_n by Cholesky, for a shift σ below the spectrum. Its `definite` says whether it was."""
         if not shift:
             return self._once("factor", self._cholesky)
-        matrix = self.matrix()
         with self._factoring():
             if self.distributed:
-                return self._owned(distributed.shifted_inverse(matrix, shift))
+                return self._owned(distributed.shifted_inverse(self.matrix(), shift))
             if self.cyclic:
-                return self._owned(cyclic_factors.shifted_inverse(self.elpa, matrix, shift))
-            return self._owned(whole.shifted_inverse(self._space, self._gathered(matrix), shift))
+                return self._owned(cyclic_factors.shifted_inverse(*self._for_scalapack(shifted=True), shift))
+            return self._owned(whole.shifted_inverse(self._space, self._gathered(self.matrix()), shift))
 
     def factorize_a(self) -> Inverse:
         """The inverse of Ω without its coupling blocks."""
@@ -180,23 +201,29 @@ class Direct:
         with self._factoring():
             if self.distributed:
                 return self._owned(distributed.shifted_inverse(self.matrix(), shift))
+            if self.cyclic:
+                given = self._for_scalapack(shifted=True)
+                return self._owned(cyclic_factors.inverse_inside(*given, shift, norm, single))
             solver = self.on_root(lambda matrices: whole.indefinite_solver(self._space, matrices, shift, norm, single))
             return self._owned(whole.inverse_on_root(self._space, solver))
 
     def factorize_at(self, shift: complex, norm: float) -> Inverse:
         """The inverse of Ω − zC_n for a complex z. Its blocks hold real parts, and then their imaginary parts."""
+        shift += 1j * EPS * norm * (not shift.imag)  # so that it is never exactly singular
         with self._factoring():
-            solver = self.on_root(lambda matrices: whole.complex_solver(self._space, matrices, shift, norm))
+            if self.cyclic:
+                return self._owned(cyclic_factors.inverse_at(*self._for_scalapack(shifted=True), shift))
+            solver = self.on_root(lambda matrices: whole.complex_solver(self._space, matrices, shift))
             return self._owned(whole.inverse_on_root(self._space, solver))
 
     def _cholesky(self) -> Inverse:
         self._comm.require_memory(self.factor_bytes(), "a factor of Ω")
-        matrix = self.matrix()
+        library, matrix = self._for_scalapack(shifted=False) if self.cyclic else (None, self.matrix())
         with self._factoring():
             if self.distributed:
                 return self._owned(distributed.inverse(matrix))
-            if self.cyclic:
-                return self._owned(cyclic_factors.inverse(self.elpa, matrix))
+            if library:
+                return self._owned(cyclic_factors.inverse(library, matrix))
             return self._owned(whole.inverse(self._space, self._gathered(matrix)))
 
     def _owned(self, inverse: Inverse) -> Inverse:
@@ -212,14 +239,16 @@ class Direct:
 
     # Inertia.
 
-    def count_below(self, shift: float, accuracy: float, *, paired: bool = False) -> int | None:
+    def count_below(self, shift: float, norm: float, accuracy: float, *, paired: bool = False) -> int | None:
         """The eigenvalues between 0 and σ, each of which gives Ω − σC_n one negative eigenvalue.
 
         With `paired`, only those of the momentum k count. None where no factorization comes within `accuracy` of the
-        matrix, as a sparse one without pivoting may not.
+        matrix, as one without pivoting may not.
         """
         space = self._space
         with self._factoring():
+            if self.cyclic:
+                return cyclic_inertia.count_below(*self._for_scalapack(shifted=True), shift, norm, accuracy, paired)
             if self.distributed and not paired:
                 count = distributed.count_below(self.matrix(), shift, accuracy)
                 if count is not None or not inertia.is_small(space):
@@ -230,9 +259,9 @@ class Direct:
     def count_roughly(
         self, shift: float, norm: float, precision: type[np.floating], *, paired: bool = False
     ) -> int | None:
-        """The same count for a shift inside the spectrum, by the cheaper elimination where Ω is dense."""
-        if self._operator.storage.is_sparse or paired:
-            return self.count_below(shift, inertia.ROUGH * norm, paired=paired)
+        """The same count for a shift inside the spectrum, by the cheaper elimination where a dense Ω is gathered."""
+        if self._operator.storage.is_sparse or paired or self.cyclic:
+            return self.count_below(shift, norm, inertia.ROUGH * norm, paired=paired)
         with self._factoring():
             count = partial(inertia.count_dense, shift=shift, norm=norm, precision=precision)
             return self._comm.broadcast(self.on_root(partial(count, coupled=self._operator.coupled)))
@@ -243,38 +272,59 @@ class Direct:
             if self.distributed:
                 return distributed.is_definite(self.matrix().shifted(stiffening))
             if self.cyclic:
-                return cyclic_factors.is_definite(self.elpa, self.matrix().shifted(stiffening))
+                library, matrix = self._for_scalapack(shifted=False)
+                return cyclic_factors.is_definite(library, matrix.shifted(stiffening))
             return self._comm.broadcast(self.on_root(lambda parts: inertia.is_definite(parts, stiffening, norm)))
 
     # Eigenvectors.
 
-    def size(self, k: int, deflated: int, tol: float) -> Size:
+    def size(self, k: int, tol: float, *, paired: bool = False) -> Size:
         space, coupled = self._space, self._operator.coupled
-        return Size(space.n, space.split, coupled, k, deflated, self._comm.size, lambda: bool(self.elpa), tol)
+        n = space.n // (1 + paired)
+        return Size(n, space.split, coupled, min(k, n), self._comm.size, lambda: self.library, tol)
 
     def decompositions(self, size: Size, count: int, suffices: from_single.Suffices) -> Iterator[Decomposition]:
         """The lowest pairs by the quick ways that suit this size, the fastest first. Ω must be well conditioned."""
-        if not (size.by_elpa or size.suits_quick_way):
+        if size.suits_product_form and not size.by_library:
             return
         what = f"the dense method at n = {size.n}"
-        self._comm.require_memory(size._replace(k=count).usual_memory, what, on_root=not size.by_elpa)
+        self._comm.require_memory(size._replace(k=count).usual_memory, what, on_root=not size.is_shared)
         if size.from_single and count <= size.k:
-            values, Z = self.eigenvectors(lambda parts: from_single.lowest(parts, count, suffices))
+            values, Z = self._eigenvectors(lambda parts: from_single.lowest(parts, count, suffices))
             self._comm.profile.counts["single_precision_reductions"] += 1
             yield from [] if values is None else [Decomposition(values, Z)]
-        if size.by_elpa:
-            ways = cyclic_eigenvectors.decompositions(self.elpa, self.matrix(), count)
+        if size.by_library or (size.on_grid and size.coupled and size.real):
+            ways = cyclic_eigenvectors.decompositions(*self._for_grid(size), count)
             while True:
                 with self._comm.profile.phase("rayleigh_ritz"):
                     if (found := next(ways, None)) is None:
                         return
-                self._comm.profile.counts["elpa_solves"] += 1
                 yield found
         else:
-            values, Z = self.eigenvectors(lambda parts: well_conditioned.lowest(parts, count, size.coupled))
+            values, Z = self._eigenvectors(lambda parts: well_conditioned.lowest(parts, count, size.coupled))
             yield from [] if values is None else [Decomposition(values, Z)]
 
-    def eigenvectors(self, decompose: Callable[[list[Any]], tuple[Any, Array]]) -> tuple[Any, Block]:
+    def in_range(self, size: Size, wanted: Range, *, paired: bool, definite: bool) -> Finding | None:
+        """The same pairs by the slower way that refines them. With `paired`, only those of the momentum k."""
+        (library, matrix), form = self._for_grid(size), HermitianForm(self._space, paired)
+        self._comm.profile.counts["refined_solves"] += 1
+        with self._comm.profile.phase("rayleigh_ritz"), closing(CyclicGrid(library, form.rows)) as grid:
+            omega = grid.from_rows(form.omega(matrix), form.dtype)
+            return all_states.in_range(omega, form, size.n, wanted, definite=definite)
+
+    def _for_grid(self, size: Size) -> tuple[Library | None, StoredOperator]:
+        """Without a library, the grid is rank 0 alone."""
+        if size.by_library:
+            self._comm.profile.counts["elpa_solves" if size.has_elpa else "scalapack_solves"] += 1
+        else:
+            self._note_gathering(self.matrix())
+        return self.library if size.by_library else None, self.matrix()
+
+    def lowest_on_root(self, size: Size, count: int, refine: bool) -> tuple[float | None, Block]:
+        """The eigenvalue after the lowest pairs, and their vectors. Or None, and a pair without curvature."""
+        return self._eigenvectors(lambda parts: eigenvectors.lowest(parts, count, size, refine))
+
+    def _eigenvectors(self, decompose: Callable[[list[Any]], tuple[Any, Array]]) -> tuple[Any, Block]:
         """Runs a dense decomposition on rank 0.
 
         It gives a finding and the sectors of some vectors, which are dealt out.
@@ -289,7 +339,3 @@ class Direct:
         vectors = self._space.empty(columns.shape[2] // self._space.width)
         vectors.sectors[:] = (columns.real if self._space.split else columns).swapaxes(1, 2)
         return finding, vectors
-
-    def sectors_on_root(self, block: Block) -> list[Any]:
-        """All rows of some vectors, for a decomposition on rank 0."""
-        return [self._space.rows.gather_matrix(sector.T, on_root=True) for sector in block.sectors]

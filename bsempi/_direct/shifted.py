@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._blocks.space import Space
+from .._kernels.stacks import Array
 from .._operators.stored import interleave
 
 
@@ -37,6 +39,20 @@ def shifted_matrix(space: Space, matrices: list[Any], shift: complex) -> Any:
     matrix[q, q + 1] += 1j * shift
     matrix[q + 1, q] -= 1j * shift
     return matrix
+
+
+def at_complex_shift(inverse: Callable[[Array, str], Array], columns: Array, split: bool) -> Array:
+    """The first half of the columns are real parts, and the second half their imaginary parts, as in the answer.
+
+    These are the parts that are even and odd under z ↦ z̄, whether or not Ω is real. `inverse` solves for each of some
+    columns with Ω − zC_n ("N"), or with its adjoint ("H").
+    """
+    real, imaginary = np.split(columns, 2)
+    x = inverse(real + 1j * imaginary, "N")
+    if split:
+        return np.concatenate([x.real, x.imag])
+    y = inverse(real - 1j * imaginary, "H")
+    return np.concatenate([(x + y) / 2, (x - y) / 2j])
 
 
 def plus_diagonal(matrix: Any, diagonal: Any) -> Any:

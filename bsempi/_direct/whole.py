@@ -13,10 +13,10 @@ from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels.cholesky import Solver, cholesky, softest_vector
 from .._kernels.elimination import Elimination, HermitianElimination
-from .._kernels.stacks import EPS, Array
+from .._kernels.stacks import Array
 from .._operators.stored import StoredOperator
 from .inverse import Inverse
-from .shifted import shifted_matrix
+from .shifted import at_complex_shift, shifted_matrix
 
 _COLUMNS = 64  # for each triangular solve, which copies them
 _TINY = np.finfo(float).tiny
@@ -110,29 +110,18 @@ def _indefinite_solver(space: Space, matrices: list[Any], shift: float, norm: fl
     return lambda pairs: space.from_halves(*factor.solve(*space.block(np.ascontiguousarray(pairs)).halves())).local
 
 
-def complex_solver(space: Space, matrices: list[Any], shift: complex, norm: float) -> Solver:
-    """For a complex shift. The first half of the pairs are real parts, and the second half their imaginary parts.
+def complex_solver(space: Space, matrices: list[Any], shift: complex) -> Solver:
+    """For a complex shift, on whole pairs as `at_complex_shift` takes them."""
+    matrix = shifted_matrix(space, matrices, shift)
+    is_sparse = sparse.issparse(matrix)
+    lu = _sparse_lu(matrix) if is_sparse else linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
 
-    These are the parts that are even and odd under z ↦ z̄, whether or not Ω is real.
-    """
-    matrix = shifted_matrix(space, matrices, shift + 1j * EPS * norm * (not shift.imag))  # never exactly singular
-    if sparse.issparse(matrix):
-        inverse = _sparse_lu(matrix).solve
-    else:
-        lu = linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+    def inverse(columns: Array, trans: str) -> Array:
+        if is_sparse:
+            return lu.solve(columns.T, trans).T
+        return linalg.lu_solve(lu, columns.T, trans=2 * (trans == "H"), check_finite=False).T
 
-        def inverse(columns: Array, trans: str) -> Array:
-            return linalg.lu_solve(lu, columns, trans=2 * (trans == "H"), check_finite=False)
-
-    def on_rows(rows: Array) -> Array:
-        real, imaginary = np.split(rows, 2)
-        x = inverse((real + 1j * imaginary).T, "N").T
-        if space.split:
-            return np.concatenate([x.real, x.imag])
-        y = inverse((real - 1j * imaginary).T, "H").T
-        return np.concatenate([(x + y) / 2, (x - y) / 2j])
-
-    return lambda pairs: _on_pairs(space, on_rows, pairs)
+    return lambda pairs: _on_pairs(space, lambda columns: at_complex_shift(inverse, columns, space.split), pairs)
 
 
 def inverse_on_root(space: Space, solver: Any) -> Inverse:

@@ -20,6 +20,7 @@ import h5py
 import numpy as np
 
 from .._kernels.stacks import Array
+from .._parallel import messages
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from . import storage
@@ -99,12 +100,18 @@ def _by_all_ranks(comm: Communicator, path: Path, contents: Contents, before_rep
 
 
 def _write_own_rows(dataset: Any, layout: Layout, local: Array) -> None:
-    """h5py's indexing skips an empty selection, but every rank must take part."""
-    rows, target = np.ascontiguousarray(local.T), dataset.id.get_space()
-    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+    """h5py's indexing skips an empty selection, but every rank must take part.
+
+    MPI-IO counts the bytes of one write in 32 bits, so the columns go a few chunks at a time.
+    """
+    transfer, width = h5py.h5p.create(h5py.h5p.DATASET_XFER), dataset.chunks[1]
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    target.select_hyperslab((min(layout.start, layout.size - 1), 0), rows.shape)
-    dataset.id.write(h5py.h5s.create_simple(rows.shape), target, rows, dxpl=transfer)
+    step = messages.PIECE_BYTES // (int(layout.counts.max()) * local.itemsize)
+    step = max(1, step // width * width or step)
+    for start in range(0, len(local), step):
+        rows, target = np.ascontiguousarray(local[start : start + step].T), dataset.id.get_space()
+        target.select_hyperslab((min(layout.start, layout.size - 1), start), rows.shape)
+        dataset.id.write(h5py.h5s.create_simple(rows.shape), target, rows, dxpl=transfer)
 
 
 def _has_room(path: Path, contents: Contents) -> bool:

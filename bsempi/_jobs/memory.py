@@ -9,7 +9,7 @@ from .._jobfile.inputs import Source
 from .._jobfile.parser import Case
 from .._kernels import native
 from .._operators.kernels import Held
-from .._parallel import elpa
+from .._parallel import libraries, limits
 from .._parallel.cyclic import smallest_order
 from .._parallel.machine import available_memory, resident_memory
 from .._strategy.facts import Facts
@@ -50,8 +50,16 @@ def _facts(source: Source, ranks: int, free: float, coupled: bool) -> Facts:
     entries = (extent.entries if sparse else (2.0 if extent.real else 4.0) * n * n) / (1 if coupled else 2)
     factor = cost.of_dense_factor(entries * (_SPARSE_FILL if sparse else 1), n)
     distributed = sparse and ranks > 1 and parallel_ldl.package() is not None
-    has_elpa = n >= smallest_order(ranks) and elpa.find().library is not None
-    shared = distributed if sparse else ranks > 1 and has_elpa
+    library = libraries.find_elpa().library or libraries.find_scalapack().library
+    library = library if n >= smallest_order(ranks) else None
+    shared = distributed if sparse else ranks > 1 and library is not None
+    in_one_mat = entries / (2 if coupled or not extent.real else 1) / (2 if coupled and extent.real else 1)
+    limits.require_petsc_indices(n, ranks, sparse * in_one_mat / ranks)  # at least, where A and B have one pattern
+
+    def factor_is_countable(shifted: bool) -> bool:
+        order = cost.factor_order(n, extent.real, coupled, shifted)
+        return cost.factor_is_countable(extent.storage, entries, factor, order, ranks, shared)
+
     return Facts(
         n,
         extent.real,
@@ -66,6 +74,7 @@ def _facts(source: Source, ranks: int, free: float, coupled: bool) -> Facts:
         general=source.general,
         coupled=coupled,
         distributed_factors=distributed,
-        has_elpa=lambda: has_elpa,
+        library=lambda: library,
+        factor_is_countable=factor_is_countable,
         held=Held(entries, extent.in_single, native.chosen() != native.BLAS),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from . import lapack
 from .stacks import (
     EPS,
     HERMITIAN,
@@ -30,25 +31,18 @@ def skew_pairs(K: Stack) -> tuple[Array, Stack]:
     a complex Hermitian solver do not.
     """
     if form_of(K) is HERMITIAN:
-        sigma, Q = np.linalg.eigh(real_if_it_is(1j * K[0]))
+        sigma, Q = lapack.eigh(real_if_it_is(1j * K[0]))
         return sigma[::-1].clip(0), Q[None, :, ::-1].astype(complex)
     if form_of(K) is SPLIT:
-        left, sigma, right = _svd(K[0])
+        left, sigma, right = lapack.svd(K[0])
         return sigma, np.stack([left, right.T])
     H, Q = linalg.hessenberg(K[0], calc_q=True, check_finite=False)
     t = -np.diagonal(H, -1)
-    left, sigma, right = _svd(np.diag(t[0::2]) - np.diag(t[1::2], -1))
+    left, sigma, right = lapack.svd(np.diag(t[0::2]) - np.diag(t[1::2], -1))
     paired = np.empty_like(K)
     paired[0, :, 0::2] = np.asfortranarray(Q[:, 0::2]) @ left
     paired[0, :, 1::2] = np.asfortranarray(Q[:, 1::2]) @ right.T
     return sigma, paired
-
-
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    try:
-        return linalg.svd(matrix, check_finite=False)
-    except linalg.LinAlgError:  # divide and conquer fails on rare inputs; QR iteration does not
-        return linalg.svd(matrix, check_finite=False, lapack_driver="gesvd")
 
 
 def gram_schmidt(K: Stack) -> Stack:

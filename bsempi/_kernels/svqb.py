@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import lapack
 from .skew import skew_pairs
 from .stacks import EPS, Array, Stack, diagonal, form_of, inverse_factor, per_column, skew_congruence, squares
 
@@ -31,7 +32,7 @@ def svqb(gram: Stack) -> Normalization:
     scaled = gram * scale[:, :, None] * scale[:, None, :]
     if (quick := _by_cholesky(scaled)) is not None:
         return quick._replace(transform=scale[:, :, None] * quick.transform)
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = lapack.eigh(scaled)
     largest = max(float(values.max()), 1.0)
     lost = values <= 16 * EPS * largest
     kept = np.where(lost, np.inf, values)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from .lapack import eigh_tridiagonal
 from .stacks import Array
 
 _PANEL = 32  # reflections that are applied to the rest of the matrix at once
@@ -35,7 +36,7 @@ class Reduction:
 def hermitian_eigenpairs(A: Array, count: int) -> tuple[Array, Array]:
     """All eigenvalues in ascending order, and the vectors of the lowest `count`. A is overwritten."""
     reduction = Reduction(A)
-    values, vectors = _eigenpairs(reduction.diagonal, reduction.subdiagonal)
+    values, vectors = eigh_tridiagonal(reduction.diagonal, reduction.subdiagonal)
     return values, reduction.times_q(vectors[:, :count])
 
 
@@ -53,21 +54,13 @@ def skew_eigenpairs(W: Array, count: int) -> tuple[Array, Array]:
     """
     half, reduction = len(W) // 2, _skew_reduction if len(W) > _AS_GENERAL else _general_reduction
     reflectors, subdiagonal, scales = reduction(W)
-    values, vectors = _eigenpairs(np.zeros(len(W)), subdiagonal)
+    values, vectors = eigh_tridiagonal(np.zeros(len(W)), subdiagonal)
     vectors, signs = vectors[:, half : half + count], (-1.0) ** np.arange(half)[:, None]
     columns = np.zeros((len(W), 2 * count))
     columns[1::2, 0::2], columns[0::2, 1::2] = signs * vectors[1::2], signs * vectors[0::2]
     del vectors
     columns /= np.linalg.norm(columns, axis=0)
     return values[half:], _reflected(reflectors, scales, columns)
-
-
-def _eigenpairs(diagonal: Array, subdiagonal: Array) -> tuple[Array, Array]:
-    if len(subdiagonal) and hasattr(linalg.lapack, "dstevd"):  # from SciPy 1.16 on
-        values, vectors, failed = linalg.lapack.dstevd(diagonal, subdiagonal)
-        if not failed:
-            return values, vectors
-    return linalg.eig_banded(np.stack([diagonal, np.append(subdiagonal, 0.0)])[: len(diagonal)], lower=True)
 
 
 def _reflected(reflectors: Array, scales: Array, vectors: Array, *, inverse: bool = False) -> Array:

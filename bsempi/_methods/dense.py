@@ -8,13 +8,13 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._blocks.orthogonalization import by_svqb
-from .._direct import all_states, eigenvectors
-from .._direct.all_states import Range
+from .._direct.all_states import Finding, Range
 from .._direct.dense_cost import Size
 from .._direct.interface import Direct
 from .._errors import NotDefiniteError, OutOfMemoryError
 from .._kernels.stacks import Array
 from .._pencil.definiteness import refuse_unfactored
+from .._pencil.deflating import without_deflated
 from .._pencil.pencil import Pencil
 from .._pencil.perturbation import corrected_along
 from .._pencil.rayleigh_ritz import rayleigh_ritz, softest_in
@@ -32,31 +32,19 @@ _NEAR_ZERO = 1e-6  # of the highest eigenvalue
 
 
 def dense(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """The lowest pairs of a definite Ω, by ELPA on all ranks or by LAPACK on rank 0."""
-    direct, tolerance = _begin(pencil, run), Tolerance(pencil, request)
-    size = direct.size(request.block(pencil.remaining), len(pencil.deflated), request.tol)
-
-    def refined(refine: bool) -> Eigenpairs:
-        following, Z = direct.eigenvectors(
-            lambda parts: eigenvectors.lowest(parts, deflated, request.count, size, refine)
-        )
-        if following is None:
-            refuse_unfactored(pencil, Z)
-        return _judged(tolerance, Z, evaluate(pencil, Z), following)
-
+    """The lowest pairs of a definite Ω, by ELPA or ScaLAPACK on all ranks, or by LAPACK on rank 0."""
+    direct, (whole, more) = _begin(pencil, run), _undeflated(pencil, request)
+    size = direct.size(request.block(pencil.remaining) + len(pencil.deflated), request.tol)
+    wanted, tolerance = Range(0.0, np.inf, more.count), Tolerance(whole, more)
     with direct.stage():
-        if _stopped_before(direct, run):
+        if _stopped_before(direct, size, run):
             return unstarted(pencil, request, run)
-        found = _quickly(pencil, tolerance, direct, Range(0.0, np.inf, request.count), size)
-        if found is None or (found.stalled and _fits_on_root(pencil, size.refined_memory)):
-            _require_on_root(pencil, size.refined_memory)
-            deflated = direct.sectors_on_root(pencil.deflated)
-            found = refined(refine=True)
-            # Refining helps where the eigenvalues spread widely. It harms long vectors, as of a strongly squeezed
-            # state, because it rounds ‖z‖² times more coarsely than the decomposition did.
-            if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LONG:
-                found = min(found, refined(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
-    return _reported(run, tolerance, replace(found, below=None))
+        found = _quickly(whole, tolerance, direct, wanted, size)
+        if _is_to_be_refined(pencil, found, size.refined_memory, size):
+            del found
+            found = (_refined_on_grid if size.on_grid else _refined_on_root)(whole, tolerance, direct, wanted, size)
+    assert found is not None
+    return _reported(run, Tolerance(pencil, request), replace(_deflated(pencil, request, found), below=None))
 
 
 def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
@@ -64,30 +52,61 @@ def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
 
     It does not apply where Ω is indefinite by more than rounding.
     """
-    space, paired, direct, tolerance = (
-        pencil.space,
-        pencil.one_momentum,
-        _begin(pencil, run),
-        Tolerance(pencil, request),
-    )
-    wanted = Range(request.threshold(pencil), request.ceiling(pencil), request.count)
-    memory = all_states.memory(space.n // (1 + paired), space.split, pencil.omega.coupled)
+    direct, (whole, more), paired = _begin(pencil, run), _undeflated(pencil, request), pencil.one_momentum
+    size = direct.size(pencil.space.n, request.tol, paired=paired)
+    wanted, tolerance = Range(request.threshold(pencil), request.ceiling(pencil), more.count), Tolerance(whole, more)
     with direct.stage():
-        if _stopped_before(direct, run):
+        if _stopped_before(direct, size, run):
             return unstarted(pencil, request, run)
-        size = direct.size(space.n, len(pencil.deflated), request.tol)
-        found = None if pencil.paired else _quickly(pencil, tolerance, direct, wanted, size)
-        if found is None or (found.stalled and _fits_on_root(pencil, memory)):
-            _require_on_root(pencil, memory)
-            deflated = direct.sectors_on_root(pencil.deflated)
-            finding, Z = direct.eigenvectors(lambda parts: all_states.in_range(parts, deflated, wanted, space, paired))
-            if finding is None:
+        found = None if pencil.paired else _quickly(whole, tolerance, direct, wanted, size)
+        if _is_to_be_refined(pencil, found, size.range_memory, size):
+            del found
+            if (finding := direct.in_range(size, wanted, paired=paired, definite=False)) is None:
                 raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
-            pencil.deflate(Z)
-            found = replace(_judged(tolerance, Z, evaluate(pencil, Z), finding.following), below=finding.below)
-    return _reported(
-        run, tolerance, found if request.above is not None and not pencil.paired else replace(found, below=None)
-    )
+            found = _of_finding(whole, tolerance, finding)
+    assert found is not None
+    below = found.below if request.above is not None and not pencil.paired else None
+    return _reported(run, Tolerance(pencil, request), replace(_deflated(pencil, request, found), below=below))
+
+
+def _undeflated(pencil: Pencil, request: Request) -> tuple[Pencil, Request]:
+    """A decomposition cannot leave vectors out. So it gives as many more, and `_deflated` removes them."""
+    whole = replace(pencil, deflated=pencil.space.empty(0), deflated_values=np.zeros(0), deflated_error=0.0)
+    return whole, replace(request, count=min(pencil.space.n, request.count + len(pencil.deflated)))
+
+
+def _deflated(pencil: Pencil, request: Request, found: Eigenpairs) -> Eigenpairs:
+    if not (len(pencil.deflated) and len(found.Z)):
+        return found
+    Z, theta = without_deflated(pencil, found.Z, found.residuals.theta)
+    Z, following = Z[: request.count].copy(), float(np.append(theta[request.count :], found.following)[0])
+    return _judged(Tolerance(pencil, request), Z, evaluate(pencil, Z), following)
+
+
+def _refined_on_grid(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs:
+    if (finding := direct.in_range(size, wanted, paired=False, definite=True)) is None:
+        refuse_unfactored(pencil, direct.factorize().witness or pencil.space.random(1, 0))
+    return _of_finding(pencil, tolerance, finding)
+
+
+def _of_finding(pencil: Pencil, tolerance: Tolerance, finding: Finding) -> Eigenpairs:
+    found = _judged(tolerance, finding.vectors, evaluate(pencil, finding.vectors), finding.following)
+    return replace(found, below=finding.below)
+
+
+def _refined_on_root(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs:
+    def decomposed(refine: bool) -> Eigenpairs:
+        following, Z = direct.lowest_on_root(size, wanted.count, refine)
+        if following is None:
+            refuse_unfactored(pencil, Z)
+        return _judged(tolerance, Z, evaluate(pencil, Z), following)
+
+    found = decomposed(refine=True)
+    # Refining helps where the eigenvalues spread widely. It harms long vectors, as of a strongly squeezed state,
+    # because it rounds ‖z‖² times more coarsely than the decomposition did.
+    if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LONG:
+        return min(found, decomposed(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
+    return found
 
 
 def _quickly(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs | None:
@@ -159,18 +178,20 @@ def _begin(pencil: Pencil, run: Run) -> Direct:
     return pencil.direct if pencil.approximation is pencil.omega else Direct(pencil.omega)
 
 
-def _require_on_root(pencil: Pencil, memory: float) -> None:
-    pencil.comm.require_memory(memory, f"the dense method at n = {pencil.space.n}", on_root=True)
-
-
-def _fits_on_root(pencil: Pencil, memory: float) -> bool:
+def _is_to_be_refined(pencil: Pencil, found: Eigenpairs | None, memory: float, size: Size) -> bool:
+    """A quick answer that misses the tolerance stands where the refined way, with this memory, does not fit."""
+    if found is not None and not found.stalled:
+        return False
     try:
-        _require_on_root(pencil, memory)
+        pencil.comm.require_memory(memory, f"the dense method at n = {size.n}", on_root=not size.is_shared)
     except OutOfMemoryError:
+        if found is None:
+            raise
         return False
     return True
 
 
-def _stopped_before(direct: Direct, run: Run) -> bool:
-    """The decomposition itself cannot be interrupted."""
+def _stopped_before(direct: Direct, size: Size, run: Run) -> bool:
+    """The decomposition itself cannot be interrupted. One that cannot be made is refused before a shell is formed."""
+    size.require_countable()
     return run.poll() or direct.matrix_unless(run.poll) is None

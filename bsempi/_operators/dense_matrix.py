@@ -14,6 +14,7 @@ from .._parallel.teams import GridMatrix, layout_in_teams
 from .kernels import Held, Kernel, Piece, copy_fits, suitable
 
 _PANEL_LINES = 32
+_MOST_COLUMNS = 512  # of one product, because a rank holds 1/√p of each meanwhile, and only 1/p of the matrix
 _SINGLE_RANGE = 1e15  # single precision takes a matrix as it is, if its columns are within this factor of length 1
 _NEARLY_SUBNORMAL = 2.0**-100  # in single precision, once it is multiplied by an entry of a unit vector
 
@@ -105,7 +106,8 @@ class DenseMatrix:
         unit, out = self._unit(kernel), np.empty_like(source) if out is None else out
         if kernel not in self._products:
             self._products[kernel] = self._prepared(kernel, unit)
-        out[:] = self._products[kernel][part](_in_single(source) if kernel.rounding else source)
+        for some in (slice(start, start + _MOST_COLUMNS) for start in range(0, len(source), _MOST_COLUMNS)):
+            out[some] = self._products[kernel][part](_in_single(source[some]) if kernel.rounding else source[some])
         if unit != 1:
             out *= unit
         if kernel.omits_diagonal:

@@ -15,6 +15,7 @@ from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._kernels import subnormal
 from .._kernels.stacks import GENERAL, Array, Form, columns_of
+from .._parallel import limits
 from .._parallel.runtime import PETSc, complex_build
 from .dense_matrix import DenseMatrix
 from .operator import Diagonal, Operator
@@ -199,6 +200,7 @@ class SparseOperator(StoredOperator):
     _products: tuple[MatProduct, ...] = ()
 
     def __init__(self, space: Space, parts: list[Any]) -> None:
+        limits.require_petsc_indices(space.n, space.comm.size, space.comm.max(max(part.nnz for part in parts)))
         for part in parts:
             subnormal.flush(part.data[None])
         local = sum(part.size for part in parts), sum(_squares_off_diagonal(part, space.rows.start) for part in parts)

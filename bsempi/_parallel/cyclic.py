@@ -1,22 +1,22 @@
-"""Dense matrices in the block-cyclic layout of ScaLAPACK and ELPA, and the calls of those two libraries."""
+"""Dense matrices on a grid of ranks, for ScaLAPACK and ELPA. Without those, the grid is rank 0 alone, with LAPACK."""
 
 from __future__ import annotations
 
-import ctypes
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from .._kernels import lapack
 from .._kernels.stacks import Array
+from .._kernels.tridiagonal import hermitian_eigenpairs
+from . import elpa, scalapack
+from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, slices_at
 from .layout import Layout
-from .runtime import MPI
+from .libraries import Library
 
 _BLOCK = 64  # rows and columns; it is even, so that the two rows of a site stay on one rank
-_TWO_STAGES_UP_TO = 0.22  # of the vectors: reducing to a band first is faster, but each vector then costs twice
-_PIECES = 4  # in which a matrix moves, so that its buffers are a fraction of it
 
 
 def smallest_order(ranks: int) -> int:
@@ -24,199 +24,187 @@ def smallest_order(ranks: int) -> int:
     return max(_BLOCK, 4 * _shape(ranks)[0])
 
 
+def largest_share(order: int, ranks: int) -> int:
+    """The entries of a square matrix on the fullest rank."""
+    layout = BlockCyclicLayout.regular(ranks, _shape(ranks), (_block(order, ranks),) * 2)
+    return math.prod(layout.shape(0, order, order))
+
+
 def _shape(ranks: int) -> tuple[int, int]:
     columns = max(count for count in range(1, math.isqrt(ranks) + 1) if ranks % count == 0)
     return ranks // columns, columns
 
 
+def _block(order: int, ranks: int) -> int:
+    return min(_BLOCK, 2 ** int(math.log2(max(2, order // _shape(ranks)[0]))))
+
+
 @dataclass
 class Cyclic:
-    """This rank's entries of a matrix with as many rows as its grid has."""
+    """This rank's entries of a matrix on a grid."""
 
     grid: CyclicGrid
     local: Array
-    columns: int
+    shape: tuple[int, int]
     corner: tuple[int, int] = (0, 0)
     """The entry at which a ScaLAPACK routine starts."""
 
     def at(self, row: int, column: int) -> Cyclic:
         return replace(self, corner=(row, column))
 
+    def like(self, local: Array) -> Cyclic:
+        """Another matrix of this shape."""
+        return Cyclic(self.grid, np.asfortranarray(local), self.shape)
+
+    def copy(self) -> Cyclic:
+        return self.like(self.local.copy(order="F"))
+
+    @property
+    def rows(self) -> Array:
+        """The global index of each local row."""
+        return self.grid.held(ROWS, self.shape[ROWS])
+
+    @property
+    def columns(self) -> Array:
+        return self.grid.held(COLUMNS, self.shape[COLUMNS])
+
+    def first(self, columns: int) -> Cyclic:
+        """A view."""
+        return Cyclic(self.grid, self.local[:, : len(self.grid.held(COLUMNS, columns))], (self.shape[ROWS], columns))
+
+    def __matmul__(self, other: Cyclic) -> Cyclic:
+        return self._times("N", self.shape[ROWS], other)
+
+    def adjoint_times(self, other: Cyclic) -> Cyclic:
+        return self._times("C", self.shape[COLUMNS], other)
+
+    def _times(self, transposed: str, height: int, other: Cyclic) -> Cyclic:
+        (inner, width), grid = other.shape, self.grid
+        product = grid.zeros((height, width), self.local.dtype)
+        grid.call("gemm", transposed, "N", height, width, inner, 1.0, self, other, 0.0, product)
+        return product
+
+    def column_dots(self, other: Cyclic) -> Array:
+        """The real part of each column's inner product with that of the other matrix, on every rank."""
+        dots = np.zeros(self.shape[COLUMNS])
+        if self.local.size:
+            dots[self.columns] = np.einsum("ji,ji->j", self.local.T.view(float), other.local.T.view(float))
+        return self.grid.comm.sum(dots)[0]
+
+    def diagonal_block(self, start: int, stop: int) -> Array:
+        """On every rank. It must be small."""
+        block, rows, columns = np.zeros((stop - start,) * 2, self.local.dtype), self.rows, self.columns
+        (down,), (across,) = (slices_at(indices, np.array([start, stop])) for indices in (rows, columns))
+        block[np.ix_(rows[down] - start, columns[across] - start)] = self.local[down, across]
+        return self.grid.comm.sum(block)[0]
+
     def keep_lower(self, diagonal: float = 1.0) -> None:
         """Clears the upper triangle, and multiplies the diagonal by this factor."""
-        rows, columns = self.indices
-        ends = (np.searchsorted(rows, columns, side) for side in ("left", "right"))
+        ends = (np.searchsorted(self.rows, self.columns, side) for side in ("left", "right"))
         for column, above, below in zip(self.local.T, *ends, strict=True):
             column[:above] = 0
             column[above:below] *= diagonal
 
     def mirror_lower(self, sign: float, scratch: Cyclic) -> None:
-        """Makes the matrix symmetric (1) or skew (−1), from its lower triangle."""
-        if self.grid.rows.comm.size > 1:
-            self.keep_lower(diagonal=0.5)
+        """Makes the matrix Hermitian (1) or skew (−1), from its lower triangle."""
+        self.keep_lower(diagonal=0.5)
+        if self.grid.is_shared:
             scratch.local[:] = self.local
-            self.grid.scalapack("tran", self.columns, self.columns, sign, scratch, 1.0, self)
+            self.grid.call("tranc", *self.shape, sign, scratch, 1.0, self)
             return
-        for start in range(0, self.columns, _BLOCK):
-            near, beyond = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
-            self.local[near, beyond] = sign * self.local[beyond, near].T
-            square = self.local[near, near]
-            square[:] = np.tril(square, 0 if sign > 0 else -1) + sign * np.tril(square, -1).T
-
-    def copy(self) -> Cyclic:
-        return Cyclic(self.grid, self.local.copy(order="F"), self.columns)
-
-    @property
-    def indices(self) -> tuple[Array, Array]:
-        """The global row and column of each local one."""
-        return self.grid.own(0, self.grid.rows.size), self.grid.own(1, self.columns)
-
-    def first(self, columns: int) -> Cyclic:
-        """A view."""
-        return Cyclic(self.grid, self.local[:, : len(self.grid.own(1, columns))], columns)
+        for start in range(0, len(self.local), _BLOCK):
+            near, onwards = slice(start, start + _BLOCK), slice(start, None)
+            self.local[near, onwards] += sign * self.local[onwards, near].conj().T
 
     def to_rows(self) -> Array:
-        """This rank's rows, in the layout that the grid was made for."""
+        """This rank's rows, in the layout that the grid was made for. On one rank they are no copy."""
         grid, rows = self.grid, self.grid.rows
-        if rows.comm.size == 1:
+        if grid.comm.size == 1:
             return self.local
-        out = np.empty((rows.local, self.columns), self.local.dtype, "F")
-        for part, theirs in grid.pieces(self.columns):
-            pieces = [self.local[at, part] for at in grid.local_ranges]
-            for piece, at in zip(
-                rows.comm.exchange(pieces, [tuple(map(len, at)) for at in theirs]), theirs, strict=True
-            ):
-                out[np.ix_(*at)] = piece
-        return out
+        return grid.layout.to_rows(self.local, rows, np.empty((rows.local, self.shape[COLUMNS]), self.local.dtype, "F"))
 
 
 class CyclicGrid:
     """The ranks as a rectangle, for matrices whose rows come in this layout. Every method is collective."""
 
-    def __init__(self, library: Any, rows: Layout) -> None:
-        self._library, self.rows, comm = library, rows, rows.comm
-        self._shape = _shape(comm.size)
-        self._block = min(_BLOCK, 2 ** int(math.log2(rows.size // self._shape[0])))
-        self._place = divmod(comm.rank, self._shape[1])
-        handle = ctypes.c_int if MPI._sizeof(MPI.Comm) == ctypes.sizeof(ctypes.c_int) else ctypes.c_void_p
-        system = library.Csys2blacs_handle(handle(MPI._handleof(comm.mpi)))
-        self._context: Any = ctypes.c_int(system)
-        library.Cblacs_gridinit(ctypes.byref(self._context), b"Row", *self._shape)
-        library.Cfree_blacs_system_handle(system)  # at once, because two grids on one communicator get the same
-        ends = np.searchsorted(self.own(0, rows.size), rows.offsets)
-        self.local_ranges = [slice(*pair) for pair in pairwise(ends)]
-        """For each rank, the local rows here that are its own in the row layout."""
+    def __init__(self, library: Library | None, rows: Layout) -> None:
+        self._library, self.rows, self.comm = library, rows, rows.comm
+        ranks = self.comm.size if library else 1
+        self.is_shared, self._shape, self.block = ranks > 1, _shape(ranks), _block(rows.size, ranks)
+        self.layout = BlockCyclicLayout.regular(self.comm.size, self._shape, (self.block, self.block))
+        self._place = self.layout.places[self.comm.rank]
+        self._scalapack = library.functions if library and self.is_shared else None
+        self._context = scalapack.open_context(self._scalapack, self.comm.mpi, self._shape) if self._scalapack else -1
 
     def close(self) -> None:
-        if self._context is not None:
-            self._library.Cblacs_gridexit(self._context)
-            self._context = None
+        if self._scalapack and self._context >= 0:
+            self._scalapack.Cblacs_gridexit(self._context)
+            self._context = -1
 
-    def own(self, axis: int, size: int) -> Array:
-        return self._of(self._place[axis], axis, np.arange(size))
+    def held(self, axis: int, size: int) -> Array:
+        return self.layout.held(self.comm.rank, axis, size)
 
-    def _of(self, place: int, axis: int, indices: Array) -> Array:
-        return indices[indices // self._block % self._shape[axis] == place]
+    def zeros(self, shape: tuple[int, int], dtype: Any = float) -> Cyclic:
+        return Cyclic(self, np.zeros(self.layout.shape(self.comm.rank, *shape), dtype, "F"), shape)
 
-    def pieces(self, columns: int) -> list[tuple[slice, list[tuple[Array, Array]]]]:
-        """For each range of columns: the local ones among them, and what each rank holds of our rows there."""
-        rows, step, found = self.rows, -(-columns // _PIECES), []
-        own_rows = [
-            self._of(place, 0, np.arange(rows.start, rows.stop)) - rows.start for place in range(self._shape[0])
-        ]
-        for start in range(0, columns, step):
-            span = np.arange(start, min(start + step, columns))
-            theirs = [(at, self._of(place, 1, span)) for at in own_rows for place in range(self._shape[1])]
-            found.append((slice(*np.searchsorted(self.own(1, columns), [start, start + step])), theirs))
-        return found
+    def from_whole(self, matrix: Array) -> Cyclic:
+        """From a small matrix that every rank has."""
+        height, width = matrix.shape
+        local = matrix[np.ix_(self.held(ROWS, height), self.held(COLUMNS, width))]
+        return Cyclic(self, np.asfortranarray(local), (height, width))
 
-    def zeros(self, columns: int, dtype: Any = float) -> Cyclic:
-        shape = len(self.own(0, self.rows.size)), len(self.own(1, columns))
-        return Cyclic(self, np.zeros(shape, dtype, "F"), columns)
-
-    def from_rows(self, local: Array) -> Cyclic:
+    def from_rows(self, local: Array, dtype: Any = None) -> Cyclic:
         """A copy of the matrix of which each rank gives its rows."""
-        if self.rows.comm.size == 1:
-            return Cyclic(self, np.array(local, order="F"), local.shape[1])
-        matrix = self.zeros(local.shape[1], local.dtype)
-        for part, theirs in self.pieces(matrix.columns):
-            targets = [matrix.local[at, part] for at in self.local_ranges]
-            received = self.rows.comm.exchange([local[np.ix_(*at)] for at in theirs], [t.shape for t in targets])
-            for target, piece in zip(targets, received, strict=True):
-                target[:] = piece
+        shape = self.rows.size, local.shape[1]
+        if self.comm.size == 1:
+            return Cyclic(self, np.array(local, dtype, order="F"), shape)
+        self.layout.from_rows(local, self.rows, (matrix := self.zeros(shape, dtype or local.dtype)).local)
         return matrix
 
     def from_hermitian_rows(self, local: Array) -> Cyclic:
         """The same, without a transposition on one rank."""
-        if self.rows.comm.size == 1 and local.flags.c_contiguous:
-            return Cyclic(self, np.conjugate(local).T, len(local))
+        if self.comm.size == 1 and local.flags.c_contiguous:
+            return Cyclic(self, np.conjugate(local).T, (len(local), len(local)))
         return self.from_rows(local)
 
-    def scalapack(self, name: str, *arguments: str | int | float | Cyclic, info: bool = False) -> int:
-        """Calls the routine for the type of the matrices. Each matrix stands for its four usual arguments.
+    def call(self, name: str, *arguments: str | int | float | Array | Cyclic) -> int:
+        """A routine of ScaLAPACK, with its `info`. One rank calls LAPACK's, which is up to twice as fast."""
+        given = [self._submatrix(argument) if isinstance(argument, Cyclic) else argument for argument in arguments]
+        return int(self.comm.max(scalapack.call(self._scalapack, name, *given) if self._place else 0))
 
-        On one rank it calls LAPACK's routine of that name, which is up to twice as fast.
-        """
-        dtype = next(argument.local.dtype for argument in arguments if isinstance(argument, Cyclic))
-        routine = f"{'z' if dtype.kind == 'c' else 'd'}{name}_"
-        alone = self.rows.comm.size == 1 and hasattr(self._library, routine)
-        types: dict[type, Any] = {str: "S2", int: np.intc, float: dtype}
-        arrays: list[Array] = []
-        for argument in arguments:
-            if isinstance(argument, Cyclic) and alone:
-                first = argument.corner[0] + len(argument.local) * argument.corner[1]
-                arrays += [argument.local.reshape(-1, order="F")[first:], np.array([len(argument.local)], np.intc)]
-            elif isinstance(argument, Cyclic):
-                sizes = self.rows.size, argument.columns, self._block, self._block, 0, 0, max(1, len(argument.local))
-                arrays += [
-                    argument.local,
-                    *(1 + np.array(argument.corner, np.intc)[:, None]),
-                    np.array([1, self._context.value, *sizes], np.intc),
-                ]
-            else:
-                arrays.append(np.array([argument], types[type(argument)]))
-        arrays += [status := np.zeros(1, np.intc)][:info]
-        lengths = [ctypes.c_size_t(1) for argument in arguments if isinstance(argument, str)]
-        getattr(self._library, routine if alone else f"p{routine}")(*map(_address, arrays), *lengths)
-        return int(self.rows.comm.max(abs(status[0]))) if info else 0
+    def _submatrix(self, matrix: Cyclic) -> scalapack.Submatrix:
+        descriptor = 1, self._context, *matrix.shape, self.block, self.block, 0, 0
+        return scalapack.Submatrix(matrix.local, matrix.corner, descriptor)
 
     def eigenpairs(self, matrix: Cyclic, count: int, *, skew: bool = False) -> tuple[Array, list[Cyclic]] | None:
-        """All eigenvalues in ascending order, and the vectors of the lowest `count`, by ELPA. None if that fails.
+        """All eigenvalues in ascending order, and the vectors of the lowest `count`. None if that fails.
 
         The matrix is overwritten. A skew one has i times these eigenvalues, and its vectors come as two real parts.
         """
-        library, comm, (height, width) = self._library, self.rows.comm, matrix.local.shape
-        library.elpa_allocate.restype = ctypes.c_void_p
-        errors: list[int] = []
-
-        def call(function: str, *arguments: Any) -> None:
-            getattr(library, function)(handle, *arguments, _address(error := np.zeros(1, np.intc)))
-            errors.append(error[0])
-
-        settings = {
-            "na": matrix.columns,
-            "nev": count,
-            "local_nrows": height,
-            "local_ncols": width,
-            "nblk": self._block,
-        }
-        settings |= {"mpi_comm_parent": comm.mpi.py2f(), "process_row": self._place[0], "process_col": self._place[1]}
-        values, vectors = np.zeros(matrix.columns), np.zeros((height, (1 + skew) * width), matrix.local.dtype, "F")
-        handle = ctypes.c_void_p(library.elpa_allocate(ctypes.byref(ctypes.c_int())))
-        for name, value in settings.items():
-            call("elpa_set_integer", name.encode(), int(value))
-        if not comm.any(library.elpa_setup(handle) or any(errors)):
-            # With one stage, the vectors of a skew matrix are less orthogonal, and come no sooner.
-            call("elpa_set_integer", b"solver", 2 if skew or count <= _TWO_STAGES_UP_TO * matrix.columns else 1)
-            name = f"elpa_{'skew_' * skew}eigenvectors_a_h_a_d{'c' * np.iscomplexobj(vectors)}"
-            call(name, *map(_address, (matrix.local, values, vectors)))
-        call("elpa_deallocate")
-        if comm.any(any(errors) or not values.any() or not np.isfinite(values).all()):
+        order, found = matrix.shape[ROWS], None
+        on_every_rank = order > self.block * (self._shape[0] - 1) and order >= _BLOCK
+        if self._library and self._library.has_elpa and on_every_rank:
+            assert self._place is not None
+            settings = {"na": order, "nev": count, "nblk": self.block}
+            settings |= {"process_row": self._place[0], "process_col": self._place[1]}
+            found = elpa.eigenpairs(self._library.functions, self.comm, matrix.local, settings, skew)
+        elif plain := self._eigenpairs_without_elpa(matrix.like(-1j * matrix.local) if skew else matrix, count):
+            values, vectors = plain
+            found = values, [np.asfortranarray(part) for part in (vectors.real, vectors.imag)] if skew else [vectors]
+        if self.comm.any(found is None or not np.isfinite(found[0]).all()) or found is None:
             return None
-        parts = [Cyclic(self, part, matrix.columns).first(count) for part in np.hsplit(vectors, 1 + skew)]
-        return comm.broadcast(values), parts
+        return self.comm.broadcast(found[0]), [matrix.like(part).first(count) for part in found[1]]
 
-
-def _address(array: Array) -> Any:
-    assert array.flags.f_contiguous
-    return array.ctypes.data_as(ctypes.c_void_p)
+    def _eigenpairs_without_elpa(self, matrix: Cyclic, count: int) -> tuple[Array, Array] | None:
+        order = matrix.shape[ROWS]
+        if not self.is_shared:
+            found = np.zeros(order), matrix.local
+            with self.comm.together():
+                found = hermitian_eigenpairs(matrix.local, count) if self._place else found
+            return found
+        if order <= max(_BLOCK, self.block * (self._shape[0] - 1)):
+            values, whole = self.comm.agreed(lapack.eigh, matrix.diagonal_block(0, order))
+            return values, self.from_whole(whole).local
+        vectors = self.zeros(matrix.shape, matrix.local.dtype)
+        spectrum = scalapack.eigenpairs(self._scalapack, order, self.block, *map(self._submatrix, (matrix, vectors)))
+        return None if spectrum is None else (spectrum, vectors.local)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 
 from .._kernels import native
 from .._version import __version__
-from . import elpa
+from . import libraries
 from .communicator import Communicator
 from .runtime import MPI, PETSc
 
@@ -33,7 +33,8 @@ def versions(comm: Communicator) -> dict[str, Any]:
         "index_type": np.dtype(PETSc.IntType).name,
         "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
         "kernel": ", ".join(sorted(set(comm.collect(kernel)))),
-        "elpa": elpa.find().description,
+        "elpa": libraries.find_elpa().description,
+        "scalapack": "that of ELPA" if libraries.find_elpa().library else libraries.find_scalapack().description,
         "ranks": comm.size,
         "threads": max((pool["num_threads"] for pool in pools), default=comm.threads),
         "blas": sorted(

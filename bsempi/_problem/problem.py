@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._operators import export
 from .._operators.operator import Operator
 from .._operators.pairing import to_given, to_paired
+from .._parallel import limits
 from .._parallel.agreement import require_same
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
@@ -71,6 +72,7 @@ class Problem(Closable):
     ) -> None:
         if not isinstance(operator, Operator):
             raise InputError("make a problem from its matrices with Problem.from_blocks(A, B), or another from_ method")
+        limits.require_petsc_indices(operator.space.n, operator.comm.size)
         self._held: Operator | None = operator
         self._ordering: Ordering = ordering
         self._crystal: Any = None

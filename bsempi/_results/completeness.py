@@ -100,7 +100,8 @@ class _Counter:
         self._passed: int | None = None if self._bottom else 0
 
     def _count(self, energy: float, accuracy: float) -> int:
-        if (count := self._pencil.direct.count_below(energy, accuracy, paired=self._pencil.paired)) is None:
+        pencil = self._pencil
+        if (count := pencil.direct.count_below(energy, pencil.scale.norm, accuracy, paired=pencil.paired)) is None:
             raise _UncountableError
         return count
 

@@ -22,6 +22,15 @@ from .vectors import Vectors
 _SHOWN = 40  # rows of a notebook's table
 
 
+class Counts(dict[str, int]):
+    """It lists what a solve has done. The bytes that were gathered can also be read where there were none."""
+
+    def __missing__(self, name: str) -> int:
+        if name != "gathered_bytes":
+            raise KeyError(name)
+        return 0
+
+
 @dataclass(eq=False)
 class Solution(Closable):
     """What `Result` and `WilliamsonResult` have in common. `Result` describes the members."""

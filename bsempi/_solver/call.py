@@ -22,7 +22,7 @@ from .._pencil.pencil import Pencil
 from .._problem.problem import Problem
 from .._results import messages
 from .._results.given_vectors import to_block
-from .._results.result import Result, Solution, WilliamsonResult
+from .._results.result import Counts, Result, Solution, WilliamsonResult
 from .._results.vectors import Vectors
 from .._strategy.deflation import corrected
 from .._strategy.dispatch import find
@@ -192,7 +192,7 @@ def _result(
         + messages.set_aside(found.below, options.above),
         norm=pencil.given_norm,
         history=run.history,
-        counts=dict.fromkeys(_ALWAYS_COUNTED.split(), 0) | {key: int(value) for key, value in profile.counts.items()},
+        counts=Counts(dict.fromkeys(_ALWAYS_COUNTED.split(), 0) | {key: int(n) for key, n in profile.counts.items()}),
         timings=profile.seconds | {"total": sum(profile.seconds.values())},
         options=options.plain(),
         below=found.below,

@@ -11,6 +11,7 @@ from .._direct.dense_cost import Size
 from .._kernels.stacks import EPS
 from .._operators.kernels import Held
 from .._operators.storage import Storage
+from .._parallel.libraries import Library
 from .._parallel.machine import NEGLIGIBLE
 from .._pencil.pencil import Pencil
 from .._preconditioners.automatic import prefers_factor
@@ -52,7 +53,8 @@ class Facts:
     distributed_factors: bool = False
     exact: bool = True
     """Factors and copies would be those of Ω itself, and not of an approximation."""
-    has_elpa: Callable[[], bool] = bool
+    library: Callable[[], Library | None] = lambda: None
+    """ELPA or ScaLAPACK."""
     held: Held | None = None
     """How a dense Ω is held."""
     masked: bool = False
@@ -61,22 +63,30 @@ class Facts:
     """Ω may have zero modes, which have been stiffened."""
     seen_below: int = 0
     """The states below the energy that a solve has already met."""
+    factor_is_countable: Callable[[bool], bool] = lambda shifted: True
+    """Whether 32-bit integers suffice for the factor of `factor_bytes`."""
     failed: frozenset[Enum] = frozenset()
     """The routes that have turned out not to apply."""
 
     def dense_size(self, k: int, tol: float = 0.0) -> Size:
-        return Size(self.n, self.real, self.coupled, k, self.deflated, self.ranks, self.has_elpa, tol)
+        return Size(self.n, self.real, self.coupled, min(self.n, k + self.deflated), self.ranks, self.library, tol)
+
+    @property
+    def range_size(self) -> Size:
+        """For a range of states, or for those of one momentum."""
+        n = self.n // (1 + self.general)
+        return self.dense_size(n)._replace(n=n, k=n)
 
     @property
     def shared_factors(self) -> bool:
-        """Whether a Cholesky factor is shared among the ranks."""
-        return self.distributed_factors if self.storage.is_sparse else self.ranks > 1 and self.has_elpa()
+        """Whether a factor is shared among the ranks."""
+        return self.distributed_factors if self.storage.is_sparse else self.ranks > 1 and self.library() is not None
 
     def fits_in_memory(self, size: float) -> bool:
         return size < NEGLIGIBLE or size < self.spare_memory()
 
     def factor_fits(self, shifted: bool) -> bool:
-        return self.copyable and self.factor_bytes(shifted) <= self.spare_memory()
+        return self.copyable and self.factor_bytes(shifted) <= self.spare_memory() and self.factor_is_countable(shifted)
 
     @property
     def remaining(self) -> int:
@@ -118,8 +128,9 @@ def facts_of(pencil: Pencil) -> Facts:
         len(pencil.deflated),
         direct.distributed,
         pencil.approximation is omega,
-        lambda: bool(direct.elpa),
+        lambda: direct.library,
         omega.held,
         pencil.masked,
         pencil.soft,
+        factor_is_countable=direct.factor_is_countable,
     )

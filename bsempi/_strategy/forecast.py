@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._direct.cost import MEMORY_SHARE
+from .._direct.cost import MEMORY_SHARE, factor_order, require_countable_factor
 from .._direct.dense_cost import USED, Size
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
 from .._methods.lanczos import basis_size
@@ -19,7 +19,7 @@ from .._preconditioners.automatic import flops_of_iteration
 from .._preconditioners.core import core_size
 from .facts import Facts
 from .momentum import first_count
-from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest_block, plan, range_memory
+from .plan import FIRST_BATCH, Plan, Route, first_batch, interior_block, largest_block, plan
 
 _BLOCKS = 7.5  # [Z, P, W], their products, the best iterate and temporaries
 _SMALL_MATRICES, _CORE_MATRICES = 8, 4  # that their decompositions hold at once
@@ -57,7 +57,7 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 found.memory["definite_copy"] = 8 * facts.entries / facts.ranks * facts.storage.is_sparse
                 request = replace(request.for_count(min(facts.remaining, request.count + chosen.below + 1)), above=None)
             case Route.DIRECT:
-                _diagonalized(found, facts, None if facts.general else facts.dense_size(facts.n))
+                _diagonalized(found, facts, facts.range_size)
                 return found
             case Route.INTERIOR:
                 _interior(found, facts, request)
@@ -67,22 +67,26 @@ def forecast(facts: Facts, request: Request) -> Forecast:
                 return found
 
 
-def _diagonalized(found: Forecast, facts: Facts, size: Size | None) -> None:
-    """A general problem has no `size`, because it is always refined on rank 0."""
-    facts, gathered = _formed(found, facts), facts.ranks > 1 and not (size and size.by_elpa)
-    step = "diagonalize Ω with ELPA" + " on all ranks together" * (facts.ranks > 1) if size and size.by_elpa else ""
-    found.steps.append(step or ("gather Ω on rank 0, and diagonalize it there" if gathered else "diagonalize Ω"))
-    memory = size.usual_memory if size else USED * range_memory(facts)
-    found.memory["dense_method"] = memory + 8 * facts.entries * gathered
+def _diagonalized(found: Forecast, facts: Facts, size: Size) -> None:
+    size.require_countable()
+    facts, gathered = _formed(found, facts), facts.ranks > 1 and not size.is_shared
+    if size.by_library:
+        together = " on all ranks together" if size.is_shared else ""
+        found.steps.append(f"diagonalize Ω with {'ELPA' if size.has_elpa else 'ScaLAPACK'}{together}")
+    else:
+        found.steps.append("gather Ω on rank 0, and diagonalize it there" if gathered else "diagonalize Ω")
+    memory = USED * size.range_memory if facts.general else size.usual_memory  # a general problem is always refined
+    found.memory["dense_method"] = memory + 8 * facts.entries * (gathered and not facts.general)
 
 
 def _interior(found: Forecast, facts: Facts, request: Request) -> None:
     k = found.block_size = interior_block(request)
-    gathered = facts.ranks > 1 and not facts.distributed_factors
-    found.steps.append("gather Ω on rank 0, and factor it there" * gathered or "factor Ω")
+    gathered = facts.ranks > 1 and not facts.shared_factors
+    where = "gather Ω on rank 0, and factor it there" if gathered else "factor Ω"
+    found.steps.append("factor Ω on all ranks together" if facts.shared_factors else where)
     found.steps.append(f"iterate by shift and invert at the energy, with a block of {k} pairs")
     in_single = 8 * facts.entries * (_SINGLE_FACTOR + gathered)
-    found.memory["factor"] = facts.factor_bytes(True) if facts.storage.is_sparse else in_single
+    found.memory["factor"] = facts.factor_bytes(True) if facts.storage.is_sparse or facts.shared_factors else in_single
     _iterating(found, facts, k, INTERIOR_CAPACITY * k, (2 * INTERIOR_CAPACITY + _BLOCKS) * k + request.count)
 
 
@@ -149,6 +153,8 @@ def _iterating(found: Forecast, facts: Facts, k: int, basis: int, pairs: float) 
 
 
 def _factor(found: Forecast, facts: Facts, *, shifted: bool) -> None:
+    if facts.shared_factors and not facts.storage.is_sparse:
+        require_countable_factor(factor_order(facts.n, facts.real, facts.coupled, shifted), facts.ranks)
     where = "factor Ω" if facts.ranks == 1 else "gather Ω on every rank, and factor it there"
     found.steps.append("factor Ω on all ranks together" if facts.shared_factors else where)
     found.memory["factor"] = facts.factor_bytes(shifted)

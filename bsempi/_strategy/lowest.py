@@ -141,7 +141,8 @@ def _dense_is_cheaper(pencil: Pencil, k: int) -> bool:
 
 
 def at_once(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """Without iterations. Where Ω may not be copied, this is only reached when few pairs are left to find."""
+    """Without iterations. Where the dense method is ruled out, this is only reached when few pairs are left to find."""
     if request.hints is not None:
         raise FillsSpaceError
-    return (dense if pencil.omega.may_be_copied or request.method == "dense" else whole_space)(pencil, request, run)
+    allowed = pencil.omega.may_be_copied and facts_of(pencil).dense_size(request.count).is_countable
+    return (dense if allowed or request.method == "dense" else whole_space)(pencil, request, run)

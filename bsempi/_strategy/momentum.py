@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._blocks.block import Block
+from .._kernels import lapack
 from .._methods.request import Eigenpairs, Request, Solver
 from .._methods.run import Run
 from .._methods.tolerance import Tolerance
@@ -47,7 +48,7 @@ def _part_of_k(Z: Block) -> Block:
     comm, (X, Y) = Z.space.comm, given_halves(*Z.halves())
     gram = X.conj() @ X.T - Y.conj() @ Y.T
     real, imaginary = comm.sum(gram.real, gram.imag)
-    shares, mixtures = comm.agreed(np.linalg.eigh, real if Z.space.split else real + 1j * imaginary)
+    shares, mixtures = comm.agreed(lapack.eigh, real if Z.space.split else real + 1j * imaginary)
     mixtures = (mixtures[:, shares > _OURS] / np.sqrt(shares[shares > _OURS])).T
     return Z.space.from_halves(*paired_halves(mixtures @ X, mixtures @ Y))
 

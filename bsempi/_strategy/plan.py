@@ -8,7 +8,6 @@ from enum import Enum
 
 import numpy as np
 
-from .._direct import all_states
 from .._direct.dense_cost import refined_flops
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, capacity, wanted_capacity
 from .._methods.lanczos import basis_size
@@ -153,11 +152,12 @@ def pairs_in_memory(facts: Facts) -> float:
 
 
 def _dense_fits(facts: Facts, k: int) -> bool:
-    return facts.copyable and facts.fits_in_memory(facts.dense_size(k).most_memory)
+    size = facts.dense_size(k)
+    return facts.copyable and facts.fits_in_memory(size.most_memory) and size.is_countable
 
 
 def _prefers_dense(facts: Facts, request: Request) -> bool:
-    """It costs n³, on one rank unless ELPA shares it, against LOBPCG's n²k on all.
+    """It costs n³, on one rank unless a library shares it, against LOBPCG's n²k on all.
 
     It has no iterations to show or to limit, so for a few pairs it is only taken where nothing asks for those.
     """
@@ -268,9 +268,8 @@ def _forming_pays_for(facts: Facts, request: Request, count: int) -> bool:
 
 def range_memory(facts: Facts) -> float:
     """What the dense method needs on a rank for a range of states, or for a general problem."""
-    if not facts.general and (size := facts.dense_size(facts.n)).by_elpa:
-        return size.usual_memory
-    return all_states.memory(facts.n // (1 + facts.general), facts.real, facts.coupled)
+    size = facts.range_size
+    return size.usual_memory if size.by_library and not facts.general else size.range_memory
 
 
 def _direct_is_best(facts: Facts, request: Request) -> bool:
@@ -282,7 +281,7 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return Route.DIRECT not in facts.failed
     if not facts.storage.has_entries or not (request.automatic and request.automatic_preconditioner and facts.copyable):
         return False
-    if not facts.fits_in_memory(range_memory(facts)):
+    if not (facts.fits_in_memory(range_memory(facts)) and facts.range_size.is_countable):
         return False
     count = max(1, _in_range(facts, request)) * (1 + facts.general)
     if not request.has_range:
@@ -295,5 +294,6 @@ def _direct_is_best(facts: Facts, request: Request) -> bool:
         return True
     iterations = _INTERIOR_ITERATIONS * math.ceil(count / INTERIOR_WINDOW)
     iterating = iterations * _iteration_flops(facts, _INTERIOR_BASIS * interior_block(both))
-    direct = refined_flops(n, facts.real, facts.coupled) if facts.general else facts.dense_size(n).flops
+    sharing = facts.ranks if facts.range_size.is_shared else 1
+    direct = refined_flops(n, facts.real, facts.coupled) / sharing if facts.general else facts.range_size.flops
     return request.block_size is None and direct < iterating

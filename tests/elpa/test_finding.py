@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from bsempi._parallel import elpa
+from bsempi._parallel import libraries
 from tests.support import processes
 
 SOLVE = """
@@ -25,7 +25,7 @@ assert counts["elpa_solves"] == 1 and "gathered_bytes" not in counts
 figures = MPI.COMM_WORLD.gather([tracemalloc.get_traced_memory()[1], counts.get("exchanged_bytes", 0)])
 figures and print(json.dumps([max(column) for column in zip(*figures)]))
 """
-with_elpa = pytest.mark.skipif(elpa.find().library is None, reason="there is no ELPA")
+with_elpa = pytest.mark.skipif(libraries.find_elpa().library is None, reason="there is no ELPA")
 
 
 @pytest.mark.skipif("BSEMPI_TEST_FOREIGN_ELPA" not in os.environ, reason="no ELPA of another MPI is named")

@@ -68,7 +68,7 @@ def test_the_estimated_residuals_of_many_vectors_are_near_the_true_ones(real, co
         return exact([part + (error + error.T)[: len(part), : len(part)] for part in parts], *arguments)
 
     monkeypatch.setattr(well_conditioned, "lowest", spoiled)
-    monkeypatch.setattr("bsempi._direct.dense_cost.Size.by_elpa", False)
+    monkeypatch.setenv("BSEMPI_ELPA", "off")
     problem = bsempi.Problem.from_blocks(A, B if coupled else None)
     result = bsempi.solve(problem, 150, tol=1e-9)
     ratios = result.residuals / reference.residuals(A, B * coupled, result.eigenvalues, *result.gather())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bsempi
-from bsempi._direct import dense_cost, eigenvectors, well_conditioned
+from bsempi._direct import eigenvectors, well_conditioned
 from tests.support import hosts, matrices
 
 from .test_dense import assert_eigenpairs
@@ -30,7 +30,7 @@ def with_spectrum(values, real):
 
 @pytest.fixture(autouse=True)
 def without_elpa(monkeypatch):
-    monkeypatch.setattr(dense_cost.Size, "by_elpa", False)
+    monkeypatch.setenv("BSEMPI_ELPA", "off")
 
 
 @pytest.fixture

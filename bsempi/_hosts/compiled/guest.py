@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._parallel import lifetime, profile
-from ..._parallel.loader import file_of
+from ..._parallel.loader import file_of, pointer_in
 from ..._parallel.runtime import MPI, PETSc
 from .linking import load_petsc4py
 
@@ -119,10 +119,8 @@ def own_petsc() -> Iterator[None]:
 def wrap_mat(address: int) -> Any:
     """A new reference to the host's Mat, by petsc4py's C interface."""
     _follow_restart()
-    capsule, api = sys.modules[PETSc.Mat.__module__].__pyx_capi__["PyPetscMat_New"], ctypes.pythonapi
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name))(address)
+    capsule = sys.modules[PETSc.Mat.__module__].__pyx_capi__["PyPetscMat_New"]
+    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer_in(capsule))(address)
 
 
 def say(rank: int, text: str) -> None:

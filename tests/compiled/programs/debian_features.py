@@ -13,6 +13,7 @@ from bsempi._cli.main import main
 from bsempi._direct import distributed, parallel_ldl
 from bsempi._direct.interface import Direct
 from bsempi._formats import hdf5_writer
+from bsempi._parallel import messages
 from bsempi._parallel.layout import Layout
 from bsempi._parallel.runtime import complex_build
 from tests.support import matrices, reference
@@ -70,6 +71,8 @@ try:
     a_shift_that_cancels_whole_rows()
     Layout.gather_matrix, hdf5_writer._by_root = gather, None
     job(Path(sys.argv[2]), 200)
+    messages.PIECE_BYTES = 2**9  # as if a rank's rows were too many for one write
+    job(Path(sys.argv[2]), 120)
     job(Path(sys.argv[2]), 1)  # a rank without rows
 except BaseException:
     sys.excepthook(*sys.exc_info())
