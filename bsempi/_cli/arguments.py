@@ -181,6 +181,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     plugin = command("plugin", "build the SLEPc plug-in if need be, and print its path").add_mutually_exclusive_group()
     for name, text in LIBRARY_FLAGS.items():
         plugin.add_argument(f"--{name}", dest="part", action="store_const", const=name, help=text)
+    installs = "install the plain library there instead, with its header, Fortran module, bsempi.pc and CMake config"
+    plugin.add_argument("--prefix", metavar="DIR", help=installs)
 
     # argparse stops taking positional arguments at the first flag.
     args, rest = parser.parse_known_args(_with_units_joined(argv))

@@ -12,7 +12,7 @@ from argparse import Namespace
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 
 from .._errors import InputError
-from .._hosts.compiled import build
+from .._hosts.compiled import build, install
 from .._jobs.runner import EXPECTED, exit_code, failure
 from .._jobs.signals import Stopper
 from .._parallel import launcher, machine
@@ -71,18 +71,20 @@ def main(argv: list[str] | None = None) -> int:
 
 def _plugin(args: Namespace) -> int:
     """It starts no MPI, which a login node may forbid."""
+    part = args.part or ("plugin" if args.prefix is None else "prefix")
     parts = {
-        None: build.plugin,
+        "prefix": lambda: install.install(args.prefix),
+        "plugin": build.plugin,
         "cflags": build.compile_flags,
         "libs": build.link_flags,
         "fortran": build.fortran_module,
     }
     try:
-        answer = str(parts[args.part]())
+        answer = str(parts[part]())
     except InputError as error:
         print(f"bsempi: error: {error}", file=sys.stderr)
         if args.json:
             print(json.dumps(failure(str(error), 2)))
         return 2
-    print(json.dumps({args.part or "plugin": answer, "exit_code": 0}) if args.json else answer)
+    print(json.dumps({part: answer, "exit_code": 0}) if args.json else answer)
     return 0

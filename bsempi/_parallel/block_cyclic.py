@@ -72,9 +72,9 @@ class BlockCyclicLayout:
     def shape(self, rank: int, height: int, width: int) -> tuple[int, int]:
         return len(self.held(rank, ROWS, height)), len(self.held(rank, COLUMNS, width))
 
-    def to_rows(self, local: Array, rows: Layout, out: Array, corner: tuple[int, int] = (0, 0)) -> Array:
-        """Writes this rank's rows of the submatrix at `corner` to `out`, and returns that. Collective."""
-        for cyclic, in_rows in self._pieces(rows, out.shape[1], corner):
+    def to_rows(self, local: Array, rows: Layout, out: Array, top: int = 0) -> Array:
+        """Writes this rank's rows to `out`, and returns that. They count from the row `top` on. Collective."""
+        for cyclic, in_rows in self._pieces(rows, out.shape[1], top):
             shapes = [(len(at), len(across)) for at, across in in_rows]
             received = rows.comm.exchange([local[at].astype(out.dtype, copy=False) for at in cyclic], shapes)
             for (at, across), piece in zip(in_rows, received, strict=True):
@@ -83,25 +83,24 @@ class BlockCyclicLayout:
 
     def from_rows(self, own: Array, rows: Layout, out: Array) -> Array:
         """The reverse, from this rank's rows of a whole matrix."""
-        for cyclic, in_rows in self._pieces(rows, own.shape[1], (0, 0)):
+        for cyclic, in_rows in self._pieces(rows, own.shape[1], 0):
             sent = [own[_rectangle(at, across)].astype(out.dtype, copy=False) for at, across in in_rows]
             for at, piece in zip(cyclic, rows.comm.exchange(sent, [out[at].shape for at in cyclic]), strict=True):
                 out[at] = piece
         return out
 
     def _pieces(
-        self, rows: Layout, width: int, corner: tuple[int, int]
+        self, rows: Layout, width: int, top: int
     ) -> Iterator[tuple[list[tuple[slice, slice]], list[tuple[Array, Array]]]]:
         """For each range of columns and each rank: its rows in our local array, and its entries in our rows."""
-        rank, ranks, (top, left) = rows.comm.rank, range(rows.comm.size), corner
-        height, end = top + rows.size, left + width
+        rank, ranks, height = rows.comm.rank, range(rows.comm.size), top + rows.size
         theirs = slices_at(self.held(rank, ROWS, height), top + rows.offsets)
         ours = [self.held(other, ROWS, height, slice(top + rows.start, top + rows.stop)) for other in ranks]
-        ours, columns = [at - top - rows.start for at in ours], self.held(rank, COLUMNS, end)
+        ours, columns = [at - top - rows.start for at in ours], self.held(rank, COLUMNS, width)
         step = max(math.ceil(width / _PIECES), _LEAST_PIECE // max(1, int(rows.counts.max())), 1)
-        for start in range(left, end, step):
+        for start in range(0, width, step):
             (part,) = slices_at(columns, np.array([start, start + step]))
-            spans = (self.held(other, COLUMNS, end, slice(start, start + step)) - left for other in ranks)
+            spans = (self.held(other, COLUMNS, width, slice(start, start + step)) for other in ranks)
             yield [(at, part) for at in theirs], list(zip(ours, spans, strict=True))
 
 

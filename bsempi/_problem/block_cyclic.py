@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,17 +11,23 @@ import numpy as np
 from .._arguments import choice, integer, two_integers
 from .._assembly import real_form
 from .._assembly.rows import Rows, panels, require_numbers
+from .._blocks.space import Space
 from .._errors import InputError
-from .._kernels.stacks import Array
+from .._kernels.stacks import EPS, Array
 from .._operators.borrowed import BorrowedOperator, is_usable
 from .._operators.operator import Operator
+from .._operators.probing import measure
 from .._parallel.agreement import require_same
 from .._parallel.block_cyclic import BlockCyclicLayout
 from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
+from .._parallel.runtime import complex_build
 from .matrices import MatrixOptions
 from .validation import space_of
+
+_MOST_TRAFFIC = 2  # times that of a product on a square grid, which is where a copy would lie
+_EXACT = 4 * EPS  # the asymmetry that the rounding of a probe explains
 
 
 def checked_layout(comm: Communicator, grid: Any, block: Any, order: Any) -> BlockCyclicLayout:
@@ -45,6 +52,20 @@ def blocks(A: Any, B: Any, n: int, layout: BlockCyclicLayout, options: MatrixOpt
     arrays = [_share(comm, array, layout, n, f"{name}_local") for name, array in given.items()]
     operator = copied(sites, arrays, layout, options) if options.copy else borrowed(sites, arrays, layout)
     return operator, Ordering.by_rank(sites)
+
+
+def for_one_call(sites: Layout, arrays: list[Array], layout: BlockCyclicLayout, options: MatrixOptions) -> Operator:
+    """For arrays that stay as they are meanwhile. They are only copied where that repairs them, or saves much time."""
+    if not options.copy:
+        return borrowed(sites, arrays, layout)
+    comm, n, space = sites.comm, sites.size, Space(sites, split=not np.iscomplexobj(arrays[0]))
+    traffic = comm.max(sum(layout.shape(comm.rank, n, n))) / (2 * n / comm.size**0.5)
+    is_complex = not space.split and complex_build() and has_imaginary_parts(comm, arrays)
+    if traffic <= _MOST_TRAFFIC and (space.split or is_complex) and is_usable(space, list(arrays)):
+        with suppress(InputError):  # the check of the copy says which entry is at fault
+            if max(measure(operator := borrowed(sites, arrays, layout))[1:]) <= _EXACT:
+                return operator
+    return copied(sites, arrays, layout, options)
 
 
 def copied(sites: Layout, arrays: list[Array], layout: BlockCyclicLayout, options: MatrixOptions) -> Operator:

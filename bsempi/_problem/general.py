@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -59,6 +59,24 @@ def callback(
     return _shell(space, lambda X, Y: call_host(sites.comm, "the operator", function, X, Y), given), ordering
 
 
+def of_product(product: Callable[[Array], Array], sites: Layout, real: bool, diagonal: Array | None) -> Operator:
+    """From a map of local columns that hold this rank's rows of X and then those of Y, as `diagonal` does."""
+    space = Space(sites.scaled(2), real)
+    given = None if diagonal is None else _diagonal(space, *np.split(diagonal, 2))
+    return _shell(space, lambda X, Y: np.hsplit(product(np.hstack([X, Y])), 2), given)
+
+
+def of_own_quarters(name: str, quarters: Sequence[Array], sites: Layout, options: MatrixOptions) -> Operator:
+    """From this rank's rows of A, B, Bᴴ and D."""
+    n, is_complex = sites.size, any(map(np.iscomplexobj, quarters))
+
+    def read(start: int, stop: int) -> Any:
+        return [quarter[start - sites.start : stop - sites.start] for quarter in quarters]
+
+    omega, labels = Rows(name, (2 * n, 2 * n), is_complex, False), np.arange(2 * n).reshape(2, n)
+    return from_general(sites, omega, read, 1.0, labels, options.check)
+
+
 def _shell(space: Space, omega: pairing.HalvesMap, diagonal: Diagonal | None) -> Operator:
     operator = ShellOperator(space, pairing.by_pairing(omega), diagonal)
     operator.if_asymmetric = "A general Ω must be Hermitian too. Is H given as Ω or the reverse?"
@@ -75,12 +93,8 @@ def three_blocks(A: Rows, B: Rows, D: Rows, options: MatrixOptions) -> tuple[Ope
         Distributed("", triangle, sites, hermitian=True).symmetrize(1)
     Distributed("", b := transposed.copy(), sites, hermitian=False).transpose()
 
-    def quarters(start: int, stop: int) -> tuple[Any, Any, Any, Any]:
-        own = slice(start - sites.start, stop - sites.start)
-        return a[own], b[own], transposed[own].conj(), d[own]
-
-    omega, labels = Rows(A.name, (2 * n, 2 * n), True, False), np.arange(2 * n).reshape(2, n)
-    return from_general(sites, omega, quarters, 1.0, labels, options.check), Ordering.by_rank(sites)
+    adjoint = np.conjugate(transposed, out=transposed)
+    return of_own_quarters(A.name, (a, b, adjoint, d), sites, options), Ordering.by_rank(sites)
 
 
 def lacks_the_form(A: Rows, B: Rows, D: Rows, comm: Communicator | None) -> bool:

@@ -39,8 +39,12 @@ def plugin() -> Path:
     return _built("libbsempi.so", ["plugin.c", "interpreter.c"], packages, _python_settings())
 
 
-def library() -> Path:
-    body = _built("libbsempi_body.so", ["library.c", "interpreter.c"], [toolchain.python()], _python_settings())
+def library_body() -> Path:
+    return _built("libbsempi_body.so", ["library.c", "interpreter.c"], [toolchain.python()], _python_settings())
+
+
+def library_entry(body: Path) -> Path:
+    """What a program links. It loads the body from this place."""
     return _built("libbsempi_host.so", ["entry.c"], [], {"LIBRARY": str(body)})
 
 
@@ -49,7 +53,7 @@ def compile_flags() -> str:
 
 
 def link_flags() -> str:
-    folder = library().parent
+    folder = library_entry(library_body()).parent
     return f"-L{folder} -Wl,-rpath,{folder} -lbsempi_host"
 
 

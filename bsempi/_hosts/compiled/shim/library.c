@@ -1,8 +1,8 @@
-/* The functions of bsempi.h. They do not link PETSc, so a host may have any or none. See library.py. */
+/* Hands a call of bsempi.h to library.py. It does not link PETSc, so a host may have any or none. */
 #include <stdio.h>
 
-#include "bsempi.h"
 #include "interpreter.h"
+#include "request.h"
 
 static _Thread_local char message[BSEMPI_TEXT];
 
@@ -25,32 +25,11 @@ static int check_mpi(MPI_Fint comm)
   return BSEMPI_BAD_INPUT;
 }
 
-#define SHARED_FORMAT "{s:i,s:i,s:L,s:K,s:K,s:i,s:y,s:K,s:K,s:K,s:K, "
-#define SHARED_VALUES \
-  "comm", (int)comm, "scalar", scalar, "rows", (long long)rows, "a", BSEMPI_ADDRESS(a), "b", BSEMPI_ADDRESS(b), \
-  "nev", nev, "options", options ? options : "", "values", BSEMPI_ADDRESS(values), \
-  "residuals", BSEMPI_ADDRESS(residuals), "x", BSEMPI_ADDRESS(x), "y", BSEMPI_ADDRESS(y)
-
-int bsempi_solve_products_f(MPI_Fint comm, int scalar, int64_t rows, bsempi_product a, bsempi_product b, void *context,
-                            const double *diagonal, int nev, const char *options, double *values, double *residuals,
-                            void *x, void *y)
+int bsempi_answer(bsempi_request *request)
 {
+  const MPI_Fint comm = (MPI_Fint)request->comm;
   int code = check_mpi(comm);
 
-  if (!code)
-    code = bsempi_call(MPI_Comm_f2c(comm), "library", "solve_products", message, SHARED_FORMAT "s:K,s:K}", SHARED_VALUES,
-                       "context", BSEMPI_ADDRESS(context), "diagonal", BSEMPI_ADDRESS(diagonal));
-  return code == BSEMPI_FAULT ? BSEMPI_FAILED : code;
-}
-
-int bsempi_solve_rows_f(MPI_Fint comm, int scalar, int64_t rows, const void *a, const void *b, int64_t row_stride,
-                        int64_t column_stride, int nev, const char *options, double *values, double *residuals, void *x,
-                        void *y)
-{
-  int code = check_mpi(comm);
-
-  if (!code)
-    code = bsempi_call(MPI_Comm_f2c(comm), "library", "solve_rows", message, SHARED_FORMAT "s:(LL)}", SHARED_VALUES,
-                       "strides", (long long)row_stride, (long long)column_stride);
+  if (!code) code = bsempi_call(MPI_Comm_f2c(comm), "library", "answer", message, "{s:K}", "at", BSEMPI_ADDRESS(request));
   return code == BSEMPI_FAULT ? BSEMPI_FAILED : code;
 }
