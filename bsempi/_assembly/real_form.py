@@ -178,7 +178,7 @@ class _Blocks:
         if not split:
             require_complex_build(name)
         _require_memory(sites, is_sparse, 2 * self.space.width)
-        self._dense = None if is_sparse else DenseBlocks(self.space, by_columns)
+        self._dense = None if is_sparse else DenseBlocks((sites.local, sites.size), split, by_columns)
         self.pair: list[Any] = self._dense.pair if self._dense else [None, None]
 
     def put(self, at: int, start: int, rows: Any) -> None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -44,20 +46,29 @@ class Packed:
     """source ↦ source @ rowsᵀ / unit, without the real part of each row's entry in the column `diagonal`.
 
     No row may be much longer than the unit, and no vector much longer than 1. `threads` says how many may be used.
+    The rows may also be an object whose slices only become arrays on request, a panel at a time.
     """
 
     def __init__(
-        self, rows: Array, diagonal: Array, unit: float, instruction_set: str, threads: Callable[[], int]
+        self, rows: Any, diagonal: Array, unit: float, instruction_set: str, threads: Callable[[], int]
     ) -> None:
         self._library, self._set = native.library(), native.INSTRUCTION_SETS[instruction_set]
         self._height, self._threads = len(rows), threads
-        source = _described(rows, unit)
-        source.diagonal = _address(diagonal := np.ascontiguousarray(diagonal, np.int64))
-        self._panels, self._runs = -(-source.rows // _PANEL), -(-source.length // RUN)
+        length, diagonal = rows.shape[1] * (1 + np.iscomplexobj(rows[:0, :])), np.ascontiguousarray(diagonal, np.int64)
+        self._panels, self._runs = -(-len(rows) // _PANEL), -(-length // RUN)
         self._scales = np.empty(self._panels * self._runs * _PANEL, np.float32)
         self._entries = _aligned(len(self._scales) * RUN)
-        places = _address(self._entries), _address(self._scales)
-        self._in_threads(lambda *panels: self._library.bsempi_pack_matrix(ctypes.byref(source), *panels, *places))
+
+        def pack(entries: Array, top: int, *panels: ctypes.c_int64) -> None:
+            source, at = _described(entries, unit), top * self._runs
+            source.diagonal, places = _address(diagonal[top:]), (self._entries[at * RUN :], self._scales[at:])
+            self._library.bsempi_pack_matrix(ctypes.byref(source), *panels, *map(_address, places))
+
+        if isinstance(rows, np.ndarray):
+            self._in_threads(partial(pack, rows, 0))
+        else:
+            for top in range(0, len(rows), _PANEL):
+                pack(np.asarray(rows[top : top + _PANEL, :]), top, ctypes.c_int64(0), ctypes.c_int64(1))
 
     def __call__(self, source: Array) -> Array:
         if source.dtype.kind != "c":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,31 @@ def is_usable(space: Space, arrays: list[Array | None]) -> bool:
     )
     found = space.comm.collect({array.dtype for array in arrays if array is not None} if usable else set())
     return all(found) and len(set().union(*found)) == 1
+
+
+class _Sector:
+    """A + B (`sign` 1), A − B (−1) or the whole real form of complex blocks (0), whose entries are made when read."""
+
+    def __init__(self, A: Array, B: Array, sign: int) -> None:
+        self._A, self._B, self._sign, self._width = A, B, sign, 1 if sign else 2
+        self.shape = self._width * len(A), self._width * A.shape[1]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: tuple[slice, slice]) -> _Sector:
+        """It must not part the two rows or columns of a site."""
+        ends = (part.indices(size)[:2] for part, size in zip(index, self.shape, strict=True))
+        at = tuple(slice(start // self._width, stop // self._width) for start, stop in ends)
+        return _Sector(self._A[at], self._B[at], self._sign)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        A, B = self._A, self._B
+        if self._sign:
+            return (np.add if self._sign > 0 else np.subtract)(A, B, dtype=float)
+        blocks = DenseBlocks(A.shape, split=False, by_columns=A.strides[0] < A.strides[1])
+        blocks.pair[0][:], blocks.pair[1][:] = A, B
+        return blocks.real_form()[0]
 
 
 class BorrowedOperator(DenseOperator):
@@ -57,15 +82,27 @@ class BorrowedOperator(DenseOperator):
         return BorrowedOperator(self.space, arrays, self._layout, may_be_copied=self.may_be_copied)
 
     def _multiply_stored(self, block: Block, out: Block) -> None:
-        A, B = (partial(self.matrix.multiply, self._kernel, part) for part in (0, 1))
-        multiply_by_blocks(A, B if self.coupled else None, block, out)
+        """A and B apart take twice the flops of the real form, so the 16-bit copy is made of that."""
+        if self.coupled and self._kernel.is_packed:
+            for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
+                self._real_form.multiply(self._kernel, part, source, target)
+        else:
+            A, B = (partial(self.matrix.multiply, self._kernel, part) for part in (0, 1))
+            multiply_by_blocks(A, B if self.coupled else None, block, out)
+
+    @cached_property
+    def _real_form(self) -> DenseMatrix:
+        (A, B), (a, b), split = self.matrix.local(), self.matrix.diagonals.real, self.space.split
+        sectors = [_Sector(A, B, sign) for sign in ((1, -1) if split else (0,))]
+        diagonals = np.array([a + b, a - b] if split else [np.column_stack([a + b, a - b]).ravel()])
+        return self.matrix.in_other_form(sectors, self._layout.scaled(self.space.width), diagonals)
 
     @property
     def parts(self) -> list[Any]:
         """A copy, in our own form and layout."""
         space, sites, arrays = self.space, self.space.sites, self.matrix.local()
         self.comm.require_memory(8.0 * self.entries * sites.local / sites.size, f"a copy of Ω at n = {space.n}")
-        blocks = DenseBlocks(space, by_columns=True) if self.coupled else None
+        blocks = DenseBlocks((sites.local, sites.size), space.split, by_columns=True) if self.coupled else None
         pair = blocks.pair if blocks else [np.empty((sites.local, sites.size), space.scalar, "F")]
         for array, rows in zip(arrays, pair, strict=True):
             self._layout.to_rows(array, sites, rows)

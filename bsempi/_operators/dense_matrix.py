@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from copy import copy
+from typing import Any
+
 import numpy as np
 
 from .._blocks.space import Space
@@ -27,7 +30,7 @@ class DenseMatrix:
     """
 
     def __init__(self, space: Space, parts: list[Array], layout: BlockCyclicLayout | None = None) -> None:
-        self._space, self._comm, self._borrowed = space, space.comm, layout is not None
+        self._space, self._comm = space, space.comm
         rows = self._rows = space.sites if layout else space.rows
         self._plan = Plan(layout or layout_in_teams(rows.counts), rows.counts, self._comm.rank)
         self._parts = [InPlace(part) if layout else GridMatrix(part, rows, self._plan) for part in parts]
@@ -58,11 +61,18 @@ class DenseMatrix:
         out_of_range = in_single and not _SINGLE_RANGE**-2 < self._squares[False].max() < _SINGLE_RANGE**2
         self._reals = 2 if parts[0].dtype.kind == "c" else 1
         entries = float(len(parts) * rows.size**2 * self._reals)
-        self.held = Held(entries, in_single, not uncompiled, bool(tiny) or out_of_range)
+        self.held = Held(entries, in_single, not uncompiled, bool(tiny) or out_of_range, borrowed=layout is not None)
 
     def local(self) -> list[Array]:
         """The parts as they were given. Our own are valid until the next product."""
         return [part.local if isinstance(part, InPlace) else part.rows() for part in self._parts]
+
+    def in_other_form(self, sectors: list[Any], layout: BlockCyclicLayout, diagonals: Array) -> DenseMatrix:
+        """The sectors of a host's A and B, for a kernel that copies them. The copy counts as one of this matrix."""
+        other = copy(self)
+        other._rows, other._parts, other.diagonals = self._space.rows, list(map(InPlace, sectors)), diagonals
+        other._plan = Plan(layout, other._rows.counts, self._comm.rank)
+        return other
 
     def move_diagonal(self, offset: float) -> None:
         """Stores the diagonal with this added, if the entries are ours and in double precision. It can be undone."""
@@ -88,7 +98,7 @@ class DenseMatrix:
         The errors of a host's A and B add up, while the sectors of our own form act on different entries.
         """
         squares, run = self._squares[kernel.omits_diagonal], packed.RUN // self._reals
-        squares = squares.sum(axis=0, keepdims=True) if self._borrowed else squares
+        squares = squares.sum(axis=0, keepdims=True) if self.held.borrowed else squares
         in_runs = np.add.reduceat(squares, np.arange(0, squares.shape[1], run), axis=1)
         return kernel.rounding and kernel.rounding * float(np.sqrt(in_runs.max() / min(run, squares.shape[1])))
 
@@ -123,7 +133,7 @@ class DenseMatrix:
 
         if self._comm.size > 1:
             return [GridProduct(part, self._rows, self._plan, prepare) for part in self._parts]
-        diagonal, only_symmetric = self._plan.rows, self._borrowed and self._reals == 2  # as the host's B is
+        diagonal, only_symmetric = self._plan.rows, self.held.borrowed and self._reals == 2  # as the host's B is
         return [prepare(rows, diagonal, not (at and only_symmetric)) for at, rows in enumerate(self.local())]
 
 

@@ -32,6 +32,8 @@ class Held(NamedTuple):
     """Every rank has the compiled kernel."""
     awkward: bool = False
     """In its own precision it has subnormal numbers, or its products would overflow."""
+    borrowed: bool = False
+    """They are the host's own, so that any direct method must first copy them."""
 
 
 class Piece(NamedTuple):
@@ -65,12 +67,16 @@ class Kernel(NamedTuple):
     """False if it takes the entries as they are, and so has a unit of 1."""
 
     @property
+    def is_packed(self) -> bool:
+        return self.prepare is _packed
+
+    @property
     def counted_in(self) -> list[str]:
         """The entries of `result.counts` that its flops are added to, beside "flops"."""
         names = {
             "dense_product_flops": True,
             "single_precision_flops": self.rounding,
-            "packed_flops": self.prepare is _packed,
+            "packed_flops": self.is_packed,
         }
         return [name for name, counts in names.items() if counts]
 

@@ -46,24 +46,17 @@ class _HermitianShell(ShellOperator):
         self._A = A
 
     def in_place(self) -> BorrowedOperator | None:
-        return _borrowed(self, self._A)
-
-
-def _borrowed(shell: Operator, *blocks: ColumnMap) -> BorrowedOperator | None:
-    """On the host's own rows, where the user has ruled out a copy of them."""
-    rows: list[Any] = [M.dense_rows() if isinstance(M, (ArrayProduct, MatProduct)) else None for M in blocks]
-    if shell.may_be_copied or not is_usable(shell.space, rows):
-        return None
-    return BorrowedOperator(shell.space, rows, BlockCyclicLayout.by_rows(shell.space.sites.counts), may_be_copied=False)
+        rows: Any = self._A.dense_rows() if isinstance(self._A, (ArrayProduct, MatProduct)) else None
+        if self.may_be_copied or not is_usable(self.space, [rows]):
+            return None
+        layout = BlockCyclicLayout.by_rows(self.space.sites.counts)
+        return BorrowedOperator(self.space, [rows], layout, may_be_copied=False)
 
 
 class _CoupledShell(ShellOperator):
     def __init__(self, space: Space, A: ColumnMap, B: ColumnMap, diagonal: Diagonal | None) -> None:
         super().__init__(space, partial(multiply_by_blocks, A, B), diagonal)
-        self._A, self._B, self.on_resonant = A, B, ShellOperator(space, _by_resonant_blocks(A, B), None)
-
-    def in_place(self) -> BorrowedOperator | None:
-        return _borrowed(self, self._A, self._B)
+        self._A, self.on_resonant = A, ShellOperator(space, _by_resonant_blocks(A, B), None)
 
     def without_coupling(self) -> Operator:
         operator = _HermitianShell(self.space, self._A, self.diagonal)

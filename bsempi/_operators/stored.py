@@ -254,17 +254,17 @@ def stored(space: Space, parts: list[Any]) -> StoredOperator:
 
 
 class DenseBlocks:
-    """This rank's rows of A and B, side by side in the memory that the real form then takes over."""
+    """The same rectangle of A and of B, side by side in the memory that the real form then takes over."""
 
-    def __init__(self, space: Space, by_columns: bool) -> None:
-        self._split, self._by_columns = space.split, by_columns
-        lines, length = (space.sites.local, space.n)[:: -1 if by_columns else 1]
-        self._memory = np.empty((2, lines, length)) if space.split else np.empty((lines, 2, length), complex)
-        self._halves = self._memory if space.split else self._memory.swapaxes(0, 1)
+    def __init__(self, shape: tuple[int, ...], split: bool, by_columns: bool) -> None:
+        self._split, self._by_columns = split, by_columns
+        lines, length = shape[:: -1 if by_columns else 1]
+        self._memory = np.empty((2, lines, length)) if split else np.empty((lines, 2, length), complex)
+        self._halves = self._memory if split else self._memory.swapaxes(0, 1)
         self.pair = [half.T if by_columns else half for half in self._halves]
 
     def real_form(self) -> list[Array]:
-        """The rows of each sector. They overwrite A and B."""
+        """That rectangle of each sector. They overwrite A and B."""
         _, lines, length = self._halves.shape
         step = max(1, _PANEL_ENTRIES // max(1, length))
         for a, b in (self._halves[:, start : start + step] for start in range(0, lines, step)):

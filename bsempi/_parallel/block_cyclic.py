@@ -56,6 +56,11 @@ class BlockCyclicLayout:
     def by_rows(cls, counts: Array) -> BlockCyclicLayout:
         return cls.in_teams(counts, len(counts))
 
+    def scaled(self, factor: int) -> BlockCyclicLayout:
+        """For a matrix in which each entry has become a square of so many rows."""
+        rows, columns = (None if blocks is None else factor * blocks for blocks in self.blocks)
+        return BlockCyclicLayout(self.places, (rows, columns), self.first)
+
     def held(self, rank: int, axis: int, size: int, among: slice = slice(None)) -> Array:
         """The rows or the columns that a rank holds of so many, or of a range of them."""
         indices, blocks = np.arange(*among.indices(size)), self.blocks[axis]

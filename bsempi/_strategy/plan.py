@@ -28,6 +28,8 @@ _FREE_PAIRS = 4  # beyond [Z, P, W], without which no independent directions are
 # and for each pair a fixed part, one for each byte of a vector, and one for each entry of Ω. The last depends on
 # whether the compiled kernel multiplies.
 _FLOPS_PER_SOLVE, _FLOPS_PER_PAIR, _FLOPS_PER_BYTE, _FLOPS_PER_ENTRY = 1e9, 5e7, 1.9e4, {True: 30, False: 60}
+# Iterating on a host's own arrays adds a quarter of their memory, and the dense method about four times it.
+_WORTH_COPYING = 2  # times as fast
 _DIGITS, _STARTING_PAIRS = 12, 2  # the start of a solve costs as much as so many more pairs
 # Davidson takes a fifth fewer products than LOBPCG, and more work on its larger basis. On a dense matrix that pays once
 # n is so many times the basis, and a rank's share of n² is so large that the small problem does not dominate.
@@ -169,7 +171,8 @@ def _prefers_dense(facts: Facts, request: Request) -> bool:
         products = _FLOPS_PER_ENTRY[facts.held is not None and facts.held.compiled] * facts.entries
         each = _FLOPS_PER_PAIR + (_FLOPS_PER_BYTE * facts.pair_bytes * n + products) / facts.ranks
         iterating = _FLOPS_PER_SOLVE + (request.count + _STARTING_PAIRS) * each
-        return facts.dense_size(k, request.tol).flops < iterating * digits / _DIGITS
+        gain = _WORTH_COPYING if facts.held is not None and facts.held.borrowed else 1
+        return gain * facts.dense_size(k, request.tol).flops < iterating * digits / _DIGITS
     if many:
         return request.count >= _SPARSE_SHARE * n * facts.ranks ** (1 / 2)
     return n <= _SPARSE_ORDER[facts.real] + _SPARSE_ORDER_PER_PAIR[facts.real] * k

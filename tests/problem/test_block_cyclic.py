@@ -57,6 +57,18 @@ def test_the_hosts_arrays_are_multiplied_where_they_lie(kernel, real, coupled, s
 
 
 @both_fields
+@kernels.every_kernel
+@pytest.mark.parametrize(("name", "memory"), [(list(LAYOUTS)[at], "FCF"[at % 3]) for at in (0, 1, 4)])
+def test_the_only_copy_that_the_library_makes_is_a_rough_one(kernel, real, name, memory):
+    A, B = matrices.dominant(150, real=real)
+    problem = block_cyclic.problem(WORLD, A, B, LAYOUTS[name], 2, memory, copy=False)
+    problem._operator.may_be_copied = True
+    reference.check(A, B, result := bsempi.solve(problem, 6, method="adaptive", tol=1e-12), tol=1e-12)
+    kernels.assert_used(kernel, result.counts)
+    assert "finer_products" not in result.counts
+
+
+@both_fields
 @pytest.mark.parametrize(
     "options", [{"method": "dense"}, {"preconditioner": "cholesky"}, {"preconditioner": "shifted-factor"}], ids=str
 )
