@@ -5,6 +5,7 @@ The program is in `host/`. It is built in a temporary folder, against what `bsem
 
 import argparse
 import json
+import os
 import shutil
 import sys
 import tempfile
@@ -16,6 +17,8 @@ from tests.support import compiled
 from .tables import row, table
 
 KINDS = {"real A": ("real", 1), "complex A": ("complex", 1), "real A, B": ("real", 2), "complex A, B": ("complex", 2)}
+# Only with these does a rank of MPICH give up its core while it waits.
+_GIVE_WAY = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_DEFAULT_THREAD_LEVEL": "MPI_THREAD_MULTIPLE"}
 
 
 def build(folder):
@@ -28,10 +31,11 @@ def build(folder):
     return folder / "build"
 
 
-def compare(programs, kind, n, nev, ranks, options=""):
+def compare(programs, kind, n, nev, ranks, options="", timeout=3000):
     numbers, blocks = KINDS[kind]
     words = compiled.launched(programs / numbers, n, nev, blocks, options, ranks=ranks)
-    return json.loads(compiled.succeed(words, timeout=3000).stdout.splitlines()[-1])
+    crowded = _GIVE_WAY if ranks > len(os.sched_getaffinity(0)) else {}
+    return json.loads(compiled.succeed(words, timeout=timeout, env=crowded).stdout.splitlines()[-1])
 
 
 def main():
