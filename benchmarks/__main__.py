@@ -102,10 +102,11 @@ def traffic(full):
     launch("scaling_model")
 
 
-def alone(module, *words):
+def alone(module, *words, petsc="auto"):
     """For a benchmark that starts its own ranks."""
     shell = 'source "$0/launch/environment.sh"; activate test; exec python -m "$@"'
-    subprocess.run(["bash", "-c", shell, ROOT, f"benchmarks.{module}", *words], cwd=ROOT, env=ENVIRONMENT, check=True)
+    environment = {"BSEMPI_PETSC": petsc} | ENVIRONMENT
+    subprocess.run(["bash", "-c", shell, ROOT, f"benchmarks.{module}", *words], cwd=ROOT, env=environment, check=True)
 
 
 def release(full):
@@ -141,6 +142,7 @@ PARTS = {
     "many-pairs": many_pairs,
     "shares": lambda full: launch("shares", *(["si2000", "hbn48"] if full else ["hbn24"]), petsc="conda"),
     "at-scale": lambda full: launch("at_scale", *(["hbn100"] if full else ["hbn48", "--work", "10"]), petsc="conda"),
+    "in-a-host": lambda full: alone("in_a_host", *([] if full else ["--n", "2000", "--nev", "50"]), petsc="conda"),
     "kernel-memory": lambda full: full and alone("kernel_memory"),
     "interior": lambda full: launch("interior", 48 if full else 30),
     "spectrum": spectrum,

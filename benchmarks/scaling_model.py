@@ -1,28 +1,41 @@
-"""A model, not a measurement, of one iteration on many ranks for a dense complex problem, with all pairs active.
+"""A model, not a measurement, of a dense complex problem with coupling on many ranks.
 
-A rank's arithmetic is run here, at its real size and by the real code. Its messages are counted, and their time comes
+Products, reductions and flops are counted in real solves of a small problem. One rank's part of a product and the
+redundant work are then run here, at their real size and by the real code. Messages are counted, and their time comes
 from an assumed network. `benchmarks.slow_link` checks those terms.
 """
 
 import math
+from collections import Counter
+from functools import cache
 from types import SimpleNamespace
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from mpi4py import MPI
 
 import bsempi
-from bsempi._kernels.gemm import converting
-from bsempi._parallel.grid import GridMatrix, GridProduct, Plan, length
+from bsempi._direct import core, cyclic_inertia
+from bsempi._direct.dense_cost import Size, refined_flops
+from bsempi._kernels import lapack, native
+from bsempi._operators.kernels import Held, Piece, suitable
+from bsempi._parallel.block_cyclic import BlockCyclicLayout
+from bsempi._parallel.communicator import Communicator
+from bsempi._parallel.grid import GridProduct, Plan
+from bsempi._parallel.libraries import Library
+from bsempi._parallel.teams import GridMatrix, layout_in_teams
 from bsempi._preconditioners.automatic import flops_of_iteration
 from bsempi._preconditioners.core import core_size
 from bsempi._strategy.plan import WINDOW, block_size
+from tests.support import routes
 
 from .common import gemm_rate, timed
 from .tables import row, say, table
 
-N = 100_000
-PANEL = 768  # rows of Ω that stand for the product of a single rank
+N, RANKS, STATES = 100_000, (64, 256, 1024), (50, 1000)
+COUNTED_GRID, MOST_COUNTED = 64, 192  # hbn's grid, and its states; the windows beyond those are taken to be alike
+ELPA = Library(None, True)
 
 
 class Network(NamedTuple):
@@ -38,58 +51,147 @@ class Network(NamedTuple):
         """As if none of it were hidden behind the product."""
         return messages * self.latency + size / self.bandwidth
 
+    def decomposition(self, order, entry, ranks, reductions_per_column):
+        """A rank receives its row and its column of each panel."""
+        return self.reductions(reductions_per_column * order, entry * order**2 / ranks**0.5, ranks**0.5)
 
-def least(function, repeats=5):
+
+def least(function, repeats=3):
     return min(timed(function)[0] for _ in range(repeats))
 
 
-def product_seconds(plan, k):
-    """One rank's part on the grid, with messages that go nowhere, and the same entries as part of one long product."""
-    own = plan.rows_of(plan.rank)
+def watched_solve(problem, nev, **options):
+    """Its counts, with the seconds of the problems that every rank solves, apart from the core."""
+    agreed, counts = Communicator.agreed, Counter()
+
+    def watched(comm, kernel, *arguments, **keywords):
+        seconds, answer = timed(lambda: agreed(comm, kernel, *arguments, **keywords))
+        counts.update({"core": len(arguments[0])} if "driver" in keywords else {"redundant": seconds})
+        return answer
+
+    with routes.as_if_large(), patch.object(Communicator, "agreed", watched):
+        result = bsempi.solve(problem, nev, tol=1e-10, **options)
+    return {**result.counts, **counts, "iterations": result.iterations, "seconds": result.timings["total"]}
+
+
+@cache
+def python_seconds():
+    """For one iteration, from a problem so small that nothing else takes time."""
+    counts = watched_solve(bsempi.models.hbn(8), 4, preconditioner="diagonal")
+    return (counts["seconds"] - counts["redundant"]) / counts["iterations"]
+
+
+def counted(nev):
+    """What a solve for so many states takes, with the flops on blocks scaled to the real n."""
+    states, problem = min(nev, MOST_COUNTED), bsempi.models.hbn(COUNTED_GRID)
+    counts = watched_solve(problem, states)
+    rough, vectors = counts["single_precision_flops"] / counts["dense_product_flops"], counts["operator_vectors"]
+    counts |= {"rough": rough * vectors, "exact": (1 - rough) * vectors}
+    counts["block_flops"] = (counts["flops"] - counts["dense_product_flops"]) * N / problem.n
+    return SimpleNamespace(**{name: value * (1 if name == "core" else nev / states) for name, value in counts.items()})
+
+
+def plan_on(ranks):
+    counts = 2 * (N // ranks + (np.arange(ranks) < N % ranks))
+    return Plan(layout_in_teams(counts), counts, ranks // 3), counts
+
+
+@cache
+def seconds_for_a_vector(ranks):
+    """One rank's part of a rough and of an exact product with 24 pairs, with messages that go nowhere."""
+    (plan, counts), seconds = plan_on(ranks), []
     silent = SimpleNamespace(Isend=lambda *_: MPI.Request(), Irecv=lambda data, *_: data.fill(0) or MPI.Request())
     comm = SimpleNamespace(mpi=silent, swap=lambda _, rank, shape: np.ones(shape), count_exchange=lambda _: None)
-    layout, source = SimpleNamespace(comm=comm, own=own), np.ones((2 * k, length(own)), np.float32)
-    matrix = GridMatrix(np.ones((length(own), 2 * N)), layout, plan)
-    product = GridProduct(matrix, layout, plan, lambda piece, offset: converting(piece, False, np.float32, 1.0, offset))
-    whole, vectors = converting(np.ones((PANEL, 2 * N)), False, np.float32), np.ones((2 * k, 2 * N), np.float32)
-    turns = [(timed(lambda: product(source))[0], timed(lambda: whole(vectors))[0]) for _ in range(5)]
-    return np.min(turns, axis=0) * [1, length(own) / PANEL]
+    rows = SimpleNamespace(comm=comm, counts=counts, size=2 * N)
+    matrix = GridMatrix(np.ones((counts[plan.rank], 2 * N)), rows, plan)
+    kernels = list(suitable(Held(4.0 * N * N, False, native.chosen() != native.BLAS), 48))
+    for kernel, dtype in ((kernels[0], np.float32), (next(exact for exact in kernels if not exact.rounding), float)):
+
+        def prepare(piece, diagonal, kernel=kernel):
+            return kernel.prepare(Piece(piece, diagonal, False, 1.0, native.chosen()))
+
+        product, source = GridProduct(matrix, rows, plan, prepare), np.full((48, counts[plan.rank]), 1e-3, dtype)
+        seconds.append(least(lambda: product(source)) / 24)  # noqa: B023
+    return seconds
 
 
-def redundant_part(count, k):
-    """Of a problem so small that nothing else takes time: seconds, reductions and their bytes, for one iteration."""
-    problem, marks = bsempi.models.hbn(14), []
-    profile = lambda: problem._operator.comm.profile  # noqa: E731
-    watch = lambda _: marks.append((MPI.Wtime(), profile().counts["reductions"], profile().counts["reduced_bytes"]))  # noqa: E731
-    options = {"block_size": k, "method": "adaptive", "preconditioner": "none", "raise_unconverged": False}
-    bsempi.solve(problem, count, max_iterations=12, monitor=watch, **options)
-    return np.median(np.diff(marks, axis=0)[1:], axis=0)
+@cache
+def redundant_core_seconds(size):
+    block = np.random.default_rng(0).random((size, 2 * size)).view(complex)
+    return timed(lambda: core.eigenpairs(Communicator(), None, block + block.conj().T, size))[0]
+
+
+def iterating(network, rate):
+    headings = "Products (s)", "Blocks", "Messages", "Small problems", "Core", "Sum", "Efficiency"
+    table(f"Model of a solve to 1e-10 at n = {N:,}", "States", "Ranks", *headings, "Core without ELPA (s)")
+    for nev in STATES:
+        counts, count = counted(nev), math.ceil(nev / math.ceil(nev / WINDOW["adaptive"]))
+        k, locked, vectors = block_size("adaptive", count, N), (nev - MOST_COUNTED) / 2, counts.rough + counts.exact
+        deflation = max(0, locked) * counts.rough  # the counted solve had fewer states to keep clear of
+        for ranks in RANKS:
+            size = core_size(N, False, k, nev + k - count, flops_of_iteration(4.0 * N * N, N, False, k) / ranks)
+            sent, (rough, exact) = plan_on(ranks)[0].sent_rows(), seconds_for_a_vector(ranks)
+            reduced = counts.reduced_bytes + 16 * (size - counts.core) * vectors + 32 * deflation
+            shared = (
+                counts.rough * rough + counts.exact * exact,
+                (counts.block_flops + 32 * N * deflation) / rate / ranks,
+            )
+            others = (
+                network.exchange(counts.operator_applications * len(sent), 8 * (vectors + counts.exact) * sum(sent))
+                + network.reductions(counts.reductions, reduced, ranks),
+                counts.redundant + counts.iterations * python_seconds(),
+                Size(size, False, False, size, ranks, lambda: ELPA).flops / rate
+                + network.decomposition(size, 16, ranks, 8),
+            )
+            total = sum(shared) + sum(others)
+            figures = (f"{part:.1f}" for part in (*shared, *others, total))
+            row(
+                f"{nev:,}",
+                f"{ranks:,}",
+                *figures,
+                f"**{sum(shared) / total:.0%}**",
+                f"{redundant_core_seconds(size):.1f}",
+            )
+
+
+def direct(network, rate):
+    """A rank's share of Ω is 8·4n²/p bytes, and the matrices of order 2n below are complex unless they are ELPA's."""
+    table(
+        f"Model of the direct paths at n = {N:,}: seconds, and GB on a rank", "Path", *(f"{p:,} ranks" for p in RANKS)
+    )
+    order, panel = 2 * N, cyclic_inertia._PANEL
+    pivot = least(lambda: lapack.eigh(np.random.default_rng(0).random((panel, 2 * panel)).view(complex)))
+
+    def costs(ranks):
+        share, size = 8 * order**2 / ranks, Size(N, False, True, N, ranks, lambda: ELPA)
+        moving, side = network.exchange(16 * ranks, share), math.isqrt(ranks)
+        host = Plan(BlockCyclicLayout.regular(ranks, (side, side), (128, 128)), plan_on(ranks)[1], ranks // 3)
+        sent = host.sent_rows()
+
+        def shared(flops, entry, reductions):
+            return flops / rate / ranks + moving + network.decomposition(order, entry, ranks, reductions)
+
+        return {
+            "The messages of 1,000 products on a host's grid": (1000 * network.exchange(len(sent), 192 * sum(sent)), 0),
+            "Copying from a host's grid": (moving, share),
+            "A count, for `verify` or `up_to`": (shared(4 * order**3 / 3, 16, 0.1) + pivot * order / panel, 2 * share),
+            "A factor for interior states": (shared(8 * order**3 / 3 / 2, 8, 2), 3 * share),
+            "All states": (shared(size.flops * ranks, 8, 8), size.usual_memory),
+            "All states, refined": (shared(refined_flops(N, False, True), 16, 8), size.range_memory),
+        }
+
+    for name, cells in zip(costs(RANKS[0]), zip(*(costs(ranks).values() for ranks in RANKS), strict=True), strict=True):
+        row(
+            name, *(f"{seconds:,.{int(seconds < 10)}f}" + f", {size / 1e9:.1f}" * (size > 0) for seconds, size in cells)
+        )
 
 
 def main():
-    network, double = Network(), gemm_rate(float, 2000)
-    headings = "Product (ms)", "Blocks", "Exchange", "Reductions", "Small problems and Python", "Efficiency"
-    table(f"Model of one iteration for n = {N:,}", "Pairs, block", "Ranks", *headings)
-    for nev in (50, 1000):
-        count = math.ceil(nev / math.ceil(nev / WINDOW["adaptive"]))
-        k, locked = block_size("adaptive", count, N), (nev - count) / 2
-        small, reductions, reduced = redundant_part(count, k)
-        blocks = 16 * N * k * (26 * k + 2 * locked) / double  # products of n×k by k×k, and the deflation
-        for ranks in (256, 1024, 4096):
-            plan = Plan(2 * (N // ranks + (np.arange(ranks) < N % ranks)), ranks // 3)
-            product, ideal = product_seconds(plan, k)
-            core = core_size(N, False, k, nev + k - count, flops_of_iteration(4.0 * N * N, N, False, k) / ranks)
-            more = 16 * core * k + 8 * 2 * locked * 2 * (k + 1)  # the preconditioner's and the deflation's
-            parts = (
-                product,
-                blocks / ranks,
-                network.exchange(len(plan.sent_rows()), 4 * 2 * k * sum(plan.sent_rows())),
-                network.reductions(reductions + 3, reduced + more, ranks),
-                small,
-            )
-            efficiency = (ideal + (blocks + small) / ranks) / sum(parts)
-            row(f"{nev:,}, {k}", f"{ranks:,}", *(f"{1e3 * part:.1f}" for part in parts), f"**{efficiency:.0%}**")
+    network, rate = Network(), gemm_rate(float, 2000)
+    iterating(network, rate)
+    direct(network, rate)
     say(f"\nA latency of {network.latency * 1e6:g} µs and {network.bandwidth / 1e9:g} GB/s for each rank are assumed.")
+    say(f"A plain GEMM runs at {rate / 1e9:.0f} Gflop/s here.")
 
 
 if __name__ == "__main__":

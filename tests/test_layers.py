@@ -39,7 +39,14 @@ def test_imports_run_one_way():
 
 def test_only_one_folder_forms_gathers_or_factors():
     """The others reach the modules that do so through `Direct`, which notes each step. Output gathers vectors."""
-    inner = ("_direct.whole", "_direct.distributed", "_direct.forming", "_direct.inertia", "gather_matrix(")
+    inner = (
+        "_direct.whole",
+        "_direct.distributed",
+        "_direct.forming",
+        "_direct.inertia",
+        "_direct.cyclic",
+        "gather_matrix(",
+    )
     for path in (ROOT / "bsempi").rglob("*.py"):
         if path.parent.name not in ("_direct", "_parallel", "_output") and path.name != "hdf5_writer.py":
             assert [word for word in inner if word in path.read_text()] == [], path

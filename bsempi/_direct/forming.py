@@ -8,7 +8,6 @@ import numpy as np
 
 from .._assembly.symmetry import Distributed
 from .._kernels.stacks import Array
-from .._kernels.subnormal import in_precision
 from .._operators.operator import Operator
 from .._operators.stored import StoredOperator, stored
 
@@ -32,10 +31,9 @@ def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator |
     return stored(space, parts)
 
 
-def core(operator: Operator, sites: Array, unit: float) -> Array:
-    space = operator.space
-    rows = operator.submatrix_of_a(sites) if isinstance(operator, StoredOperator) else _probed(operator, sites)
-    return np.vstack(space.comm.collect(in_precision(rows, np.float32, unit)))
+def submatrix_of_a(operator: Operator, sites: Array) -> Array:
+    """This rank's rows of the block on these sites."""
+    return operator.submatrix_of_a(sites) if isinstance(operator, StoredOperator) else _probed(operator, sites)
 
 
 def _probed(shell: Operator, columns: Array) -> Array:

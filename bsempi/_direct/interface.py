@@ -18,6 +18,7 @@ from .._parallel.cyclic import CyclicGrid, smallest_order
 from .._parallel.libraries import Library, library_for
 from . import (
     all_states,
+    core,
     cost,
     cyclic_eigenvectors,
     cyclic_factors,
@@ -137,9 +138,10 @@ class Direct:
         self._kept["formed"] = self.formed(interrupted)
         return self._kept["formed"] or self._kept.pop("formed")
 
-    def core(self, sites: Array, unit: float) -> Array:
-        """The block of A on these sites, in single precision and divided by `unit`, whole on every rank."""
-        return forming.core(self._operator, sites, unit)
+    def core(self, sites: Array, unit: float) -> tuple[Array, Array]:
+        """The eigenvalues of the block of A on these sites, and this rank's rows of its vectors."""
+        library = self.library if core.is_worth_sharing(len(sites), self._comm.size) else None
+        return core.eigenpairs(self._comm, library, forming.submatrix_of_a(self._operator, sites), unit)
 
     def on_root(self, task: Callable[[list[Any]], Any]) -> Any:
         """Gathers Ω on rank 0, and runs a task there on its sectors. The other ranks get None, or its exception."""

@@ -8,14 +8,13 @@ start, and solves the shifted equation on those sites for each Ritz value.
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
 
 from .._blocks.block import Block
 from .._kernels.stacks import Array, columns_of, times_complex
 from .._pencil.pencil import Pencil
 from .diagonal import ShiftedDiagonal
 
-_LARGEST = 2000  # sites; every rank diagonalizes the core
+_LARGEST = 2000  # sites, because every rank may have to diagonalize the core
 _REAL_CUBE, _COMPLEX_CUBE = 0.1, 0.04  # sites³ for each flop of an iteration, at which that takes about two iterations
 _LEAST_BLOCKS = 3  # a core of fewer sites for each pair of the block says no more than the diagonal
 _WINDOWS, _LEAST_REACH = 2, 1.25  # from so many blocks on, a core of so many sites for each pair is still worth having
@@ -51,13 +50,10 @@ class ShiftedCore(ShiftedDiagonal):
         super().__init__(pencil.diagonal, block_size)
         space = self._space = pencil.space
         indices = np.sort(pencil.diagonal.lowest(size)[1])
-        own = (space.sites.start <= indices) & (indices < space.sites.stop)
-        self._local = indices[own] - space.sites.start
+        self._local = space.sites.local_among(indices)
         self._rows = columns_of(self._local, space.form)
         with space.comm.profile.phase("factorization"):
-            core = pencil.direct.core(indices, self._ceiling)
-            values, vectors = space.comm.agreed(linalg.eigh, core, driver="evd", check_finite=False)
-        self._values, self._vectors = self._ceiling * values.astype(float), vectors[own]
+            self._values, self._vectors = pencil.direct.core(indices, self._ceiling)
 
     def start(self, count: int, known: list[Block]) -> Block:
         parts = (self._expand(block[at : at + count]) for block in known for at in range(0, len(block), count))

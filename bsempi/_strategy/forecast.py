@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._direct import core
 from .._direct.cost import MEMORY_SHARE, factor_order, require_countable_factor
 from .._direct.dense_cost import USED, Size
 from .._methods.davidson.algorithm import INTERIOR_CAPACITY, wanted_capacity
@@ -119,7 +120,9 @@ def _lowest(found: Forecast, facts: Facts, request: Request, chosen: Plan) -> No
         size = core_size(facts.n, facts.real, k, max(k, request.count), flops) * (
             facts.copyable or facts.storage.is_dense
         )
-        found.memory["preconditioner"] = (4 if facts.real else 8) * _CORE_MATRICES * size**2
+        shared = core.is_worth_sharing(size, facts.ranks) and facts.library() is not None
+        entry = (4 if facts.real else 8) * (2 / facts.ranks if shared else 1)  # a library works in double precision
+        found.memory["preconditioner"] = entry * _CORE_MATRICES * size**2
     windows = f", in windows of up to {chosen.window} pairs" if chosen.window else ""
     found.steps.append(f"iterate by {chosen.method} with a block of {k} pairs{windows}")
     basis = {"gd": wanted_capacity(k), "lanczos": basis_size(k)}.get(chosen.method, 3 * k)

@@ -141,8 +141,13 @@ def _dense_is_cheaper(pencil: Pencil, k: int) -> bool:
 
 
 def at_once(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """Without iterations. Where the dense method is ruled out, this is only reached when few pairs are left to find."""
+    """Without iterations. Where the dense method is ruled out, this is only reached when few pairs are left to find.
+
+    A block that fills the space from the start is the user's own, and the dense method then says what it lacks.
+    """
     if request.hints is not None:
         raise FillsSpaceError
-    allowed = pencil.omega.may_be_copied and facts_of(pencil).dense_size(request.count).is_countable
-    return (dense if allowed or request.method == "dense" else whole_space)(pencil, request, run)
+    uncountable = len(pencil.deflated) and not facts_of(pencil).dense_size(request.count).is_countable
+    return (dense if (pencil.omega.may_be_copied and not uncountable) or request.method == "dense" else whole_space)(
+        pencil, request, run
+    )

@@ -220,3 +220,29 @@ def test_a_complex_shift(real, coupled, never_gathers):
         direct.factorize_at(z, operator.norm).solve(solved := (given := operator.space.random(4, 0)).copy())
         image = operator.apply(solved).local - stacks.times_complex(np.array(z), solved.signature().local)
     np.testing.assert_allclose(image, given.local, rtol=0, atol=1e-11)
+
+
+@kinds
+def test_the_core_of_the_preconditioner_is_shared(real, monkeypatch):
+    A, B = matrices.dominant(400, real=real)
+    alone = solved(A, B, 20, method="adaptive", tol=1e-8)
+    monkeypatch.setattr("bsempi._direct.core.is_worth_sharing", lambda sites, ranks: True)
+    reference.check(A, B, result := solved(A, B, 20, method="adaptive", tol=1e-8), tol=1e-8)
+    assert result.counts["shared_cores"] == 1 and abs(result.iterations - alone.iterations) <= 1
+
+
+@pytest.mark.skipif(hosts.WORLD.size == 1, reason="one rank calls LAPACK, which only counts the order")
+def test_what_their_integers_cannot_count_is_avoided_or_refused_before_any_product(monkeypatch):
+    A, B = matrices.dominant(256, real=True)
+    monkeypatch.setattr("bsempi._kernels.lapack.LARGEST_INTEGER", 128 * 128 - 1)
+    problem = bsempi.Problem.from_blocks(A, B)
+    result = bsempi.solve(problem, 130, tol=1e-8)
+    reference.check(A, B, result, tol=1e-8)
+    assert "dense" not in result.method and "factorizations" not in result.counts
+    found = bsempi.verify(problem, result)
+    assert (found.passed, found.proof) == (True, False)
+    shell = hosts.callback(A, B, diagonal=A.diagonal())
+    for options, words in (({"method": "dense"}, r"\d+ ranks"), ({"preconditioner": "factor"}, "5 ranks")):
+        with pytest.raises(bsempi.InputError, match=f"32-bit integers.*Run it on {words}"):
+            bsempi.solve(shell, 2, **options)
+        assert shell._operator.comm.profile.counts["operator_vectors"] < 10

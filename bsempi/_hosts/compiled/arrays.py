@@ -75,7 +75,9 @@ def _layout(comm: Communicator, given: Descriptor, name: str) -> tuple[BlockCycl
     if any(row == NO_BLACS for (row, _), _ in everyones):
         raise InputError("the program has no blacs_gridinfo that the library can see. Give the grid as an argument")
     places = [place if min(place) >= 0 else None for place, _ in everyones]
-    if len(shared := {numbers for place, numbers in everyones if min(place) >= 0}) != 1:
+    if not any(places):
+        raise InputError(f"no rank is in the grid of {name}: each has a negative row, column or context")
+    if len(shared := {numbers for place, numbers in everyones if min(place) >= 0}) > 1:
         found = f"the ranks give (rows, columns, block, grid, first place) as {sorted(shared)}"
         raise InputError(f"the descriptor of {name} must be the same on all ranks of one grid, but {found}")
     height, width, *block, grid_height, grid_width, first_row, first_column = shared.pop()
