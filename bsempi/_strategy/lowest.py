@@ -148,6 +148,5 @@ def at_once(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     if request.hints is not None:
         raise FillsSpaceError
     uncountable = len(pencil.deflated) and not facts_of(pencil).dense_size(request.count).is_countable
-    return (dense if (pencil.omega.may_be_copied and not uncountable) or request.method == "dense" else whole_space)(
-        pencil, request, run
-    )
+    allowed = pencil.omega.may_be_copied and not uncountable
+    return (dense if allowed or request.method == "dense" else whole_space)(pencil, request, run)

@@ -233,6 +233,7 @@ def test_the_core_of_the_preconditioner_is_shared(real, monkeypatch):
 
 @pytest.mark.skipif(hosts.WORLD.size == 1, reason="one rank calls LAPACK, which only counts the order")
 def test_what_their_integers_cannot_count_is_avoided_or_refused_before_any_product(monkeypatch):
+    """The order 256 has 4×4 blocks of 64, and a 2×4 grid is the first that leaves no rank four of them."""
     A, B = matrices.dominant(256, real=True)
     monkeypatch.setattr("bsempi._kernels.lapack.LARGEST_INTEGER", 128 * 128 - 1)
     problem = bsempi.Problem.from_blocks(A, B)
@@ -242,7 +243,7 @@ def test_what_their_integers_cannot_count_is_avoided_or_refused_before_any_produ
     found = bsempi.verify(problem, result)
     assert (found.passed, found.proof) == (True, False)
     shell = hosts.callback(A, B, diagonal=A.diagonal())
-    for options, words in (({"method": "dense"}, r"\d+ ranks"), ({"preconditioner": "factor"}, "5 ranks")):
+    for options, words in (({"method": "dense"}, r"\d+ ranks"), ({"preconditioner": "factor"}, "8 ranks")):
         with pytest.raises(bsempi.InputError, match=f"32-bit integers.*Run it on {words}"):
             bsempi.solve(shell, 2, **options)
         assert shell._operator.comm.profile.counts["operator_vectors"] < 10
