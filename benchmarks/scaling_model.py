@@ -110,7 +110,8 @@ def seconds_for_a_vector(ranks):
         def prepare(piece, diagonal, kernel=kernel):
             return kernel.prepare(Piece(piece, diagonal, False, 1.0, native.chosen()))
 
-        product, source = GridProduct(matrix, rows, plan, prepare), np.full((48, counts[plan.rank]), 1e-3, dtype)
+        product = GridProduct(matrix, rows, plan, prepare, packs=kernel.is_packed)
+        source = np.full((48, counts[plan.rank]), 1e-3, dtype)
         seconds.append(least(lambda: product(source)) / 24)  # noqa: B023
     return seconds
 

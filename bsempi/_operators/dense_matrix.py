@@ -132,7 +132,7 @@ class DenseMatrix:
             return kernel.prepare(Piece(rows, diagonal, is_hermitian, unit, self._instruction_set))
 
         if self._comm.size > 1:
-            return [GridProduct(part, self._rows, self._plan, prepare) for part in self._parts]
+            return [GridProduct(part, self._rows, self._plan, prepare, packs=kernel.is_packed) for part in self._parts]
         diagonal, only_symmetric = self._plan.rows, self.held.borrowed and self._reals == 2  # as the host's B is
         return [prepare(rows, diagonal, not (at and only_symmetric)) for at, rows in enumerate(self.local())]
 

@@ -16,16 +16,9 @@ from .._kernels.stacks import Array
 from . import messages
 from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, as_slice, crossings, slices_at
 from .layout import Layout
+from .patches import Patch, joined, length, overlap
 
 _VECTORS, _SUMS = 1, 2  # message tags
-
-
-class Patch(NamedTuple):
-    """A rectangle among a rank's own rows and columns on the grid."""
-
-    rows: slice
-    columns: slice
-    values: Array
 
 
 class OnGrid(Protocol):
@@ -97,9 +90,15 @@ class _Task(NamedTuple):
 class GridProduct:
     """Multiplies while the vectors arrive, and sends each rank its sum while it works on the next."""
 
-    def __init__(self, matrix: OnGrid, rows: Layout, plan: Plan, kernel: Callable[[Array, Array], Product]) -> None:
-        """`kernel` gets a piece of the matrix, and the `crossings` of the main diagonal in it."""
+    def __init__(
+        self, matrix: OnGrid, rows: Layout, plan: Plan, kernel: Callable[[Array, Array], Product], *, packs: bool
+    ) -> None:
+        """`kernel` gets a piece of the matrix, and the `crossings` of the main diagonal in it.
+
+        One that `packs` reads its piece once, a few rows at a time, so the piece need not be one array.
+        """
         self._matrix, self._comm, self._plan, patches = matrix, rows.comm, plan, matrix.patches()
+        patches = joined(patches, len(plan.rows), len(plan.columns)) if packs else patches
         self._sent_rows, self._tasks = plan.sent_rows(), []
         for stage in plan.stages():
             senders = [rank for rank, at in plan.arriving.items() if rank != plan.rank and length(overlap(at, stage))]
@@ -157,11 +156,3 @@ class GridProduct:
             image[:, at] += ours[:, plan.sums_leaving[rank]] if other == rank else theirs[other]
         self._comm.count_exchange([rows * count * source.itemsize for rows in self._sent_rows])
         return image
-
-
-def length(span: slice) -> int:
-    return max(0, span.stop - span.start)
-
-
-def overlap(first: slice, second: slice) -> slice:
-    return slice(max(first.start, second.start), min(first.stop, second.stop))

@@ -15,8 +15,9 @@ import numpy as np
 
 from .._kernels.stacks import Array
 from .block_cyclic import COLUMNS, BlockCyclicLayout, as_slice
-from .grid import Patch, Plan
+from .grid import Plan
 from .layout import Layout
+from .patches import Patch
 
 _UNEVEN_ROWS, _UNEVEN_SHARE = 2, 1 / 8  # by which ranks may differ; what one has more than its partner is copied
 _SWAP_BYTES = 2**22

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from bsempi._parallel.grid import Plan, length
+from bsempi._parallel.grid import Plan
+from bsempi._parallel.patches import length
 from bsempi._parallel.teams import layout_in_teams
 from tests.support import processes
 from tests.support.reference import ROOT
