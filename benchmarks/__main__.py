@@ -143,6 +143,7 @@ PARTS = {
     "shares": lambda full: launch("shares", *(["si2000", "hbn48"] if full else ["hbn24"]), petsc="conda"),
     "at-scale": lambda full: launch("at_scale", *(["hbn100"] if full else ["hbn48", "--work", "10"]), petsc="conda"),
     "in-a-host": lambda full: alone("in_a_host", *([] if full else ["--n", "2000", "--nev", "50"]), petsc="conda"),
+    "borrowed-memory": lambda full: full and alone("borrowed_memory"),
     "kernel-memory": lambda full: full and alone("kernel_memory"),
     "interior": lambda full: launch("interior", 48 if full else 30),
     "spectrum": spectrum,
