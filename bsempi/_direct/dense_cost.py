@@ -20,7 +20,7 @@ _PRODUCT_FORM_FLOPS = 6.0
 _SKEW_STEP = 4e6  # for each site: the time that Python takes between the steps of the skew reduction
 _ELPA_FROM = 500  # on one rank, a smaller problem does not repay the set-up
 _PARALLEL_EFFICIENCY = 0.7
-_WITHOUT_ELPA = 2.5  # ScaLAPACK's own solver takes about so many times the time of ELPA's for all states
+_SCALAPACK_TIME, _SCALAPACK_MEMORY = 1.5, 2.5  # of its own solver, over those of ELPA's for all states
 # The largest array of an eigensolver, in shares of the matrix, by whether it is ELPA's: the two parts of the vectors of
 # a skew matrix, and the work array of ScaLAPACK's.
 _LARGEST_ARRAY = {True: 2, False: 5}
@@ -168,7 +168,7 @@ class Size(NamedTuple):
         if self.has_elpa:
             return self._of(_ELPA)
         flops, peak = self._replace(k=self.n)._of(_ELPA)
-        return _Cost(_WITHOUT_ELPA * flops, _WITHOUT_ELPA * peak)
+        return _Cost(_SCALAPACK_TIME * flops, _SCALAPACK_MEMORY * peak)
 
     @property
     def _bytes(self) -> float:
