@@ -117,9 +117,9 @@ def test_garbage_collection_on_one_rank(method):
 @pytest.mark.parametrize("method", ["adaptive", "cihl", "omega-ihl", "c", "gd", "lanczos"])
 @pytest.mark.parametrize("at", [1, 4])
 def test_small_results_that_differ_between_ranks(method, at, monkeypatch):
-    from bsempi._kernels import skew
+    from bsempi._kernels import lapack
 
-    svd, calls = skew._svd, []
+    svd, calls = lapack.svd, []
 
     def other_signs(matrix):
         left, sigma, right = svd(matrix)
@@ -130,7 +130,7 @@ def test_small_results_that_differ_between_ranks(method, at, monkeypatch):
             else (left, sigma, right)
         )
 
-    monkeypatch.setattr(skew, "_svd", other_signs)
+    monkeypatch.setattr(lapack, "svd", other_signs)
     result = bsempi.solve(bsempi.Problem.from_blocks(A, B), 3, method=method)
     reference.check(A, B, result)
     assert result.counts["rank_disagreements"] == 1

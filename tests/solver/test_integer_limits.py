@@ -88,7 +88,7 @@ def test_other_routines_take_over(lowered, real, coupled):
     reference.check(A, B, first := bsempi.solve(problem, 55, method="dense"))
     reference.check(A, B, bsempi.solve(problem, 4, method="dense", deflate=first), skip=55)
     reference.check(A, B, bsempi.solve(problem, 9, method="dense", above=values[9:11].mean()), skip=10)
-    reference.check(A, B, bsempi.solve(problem, 12, method="adaptive", preconditioner="diagonal", tol=1e-6), tol=1e-6)
+    reference.check(A, B, bsempi.solve(problem, 12, method="adaptive", preconditioner="diagonal"))
     Omega = matrices.omega(A, B)
     reference.check_general(Omega, bsempi.solve(bsempi.Problem.from_omega(Omega, general=True), 9, method="dense"))
     graded, expected = np.diag(values := np.logspace(-7, 0, 60)).astype(A.dtype), values * (0.8 if coupled else 1)
