@@ -1,6 +1,7 @@
-"""A Fortran program with block-cyclic matrices, which calls ELPA and then bsempi in its place. It needs ELPA and CMake.
+"""A Fortran program with block-cyclic matrices, which calls ELPA and then bsempi in its place.
 
 The program is in `host/`. It is built in a temporary folder, against what `bsempi plugin --prefix` installs there.
+That needs CMake, ELPA, and a Fortran compiler that reads the modules of ELPA and MPI.
 """
 
 import argparse

@@ -9,7 +9,7 @@ import pytest
 from benchmarks import in_a_host
 from bsempi._hosts.compiled import toolchain
 from bsempi._parallel import libraries
-from tests.support import compiled, processes
+from tests.support import compiled, hosts, processes
 
 SOLVE = """
 import numpy as np, bsempi
@@ -118,7 +118,12 @@ def test_a_build_with_64_bit_integers_is_noticed(tmp_path, monkeypatch, integer,
 @with_elpa
 def test_a_fortran_program_gets_from_bsempi_what_it_got_from_elpa(tmp_path):
     """It passes the descriptors of a real BLACS grid, whose ranks are numbered by columns."""
+    (tmp_path / "probe.f90").write_text("use mpi\nend\n")
+    words = ["gfortran", "-fsyntax-only", f"-I{sys.prefix}/include", "probe.f90"]
+    is_readable = shutil.which("gfortran") and processes.run(words, cwd=tmp_path).returncode == 0
+    if not (is_readable or os.environ.get("BSEMPI_TEST_NEEDS_ELPA")):
+        pytest.skip("needs a gfortran that reads the modules of this environment")
     programs = in_a_host.build(tmp_path)
-    for kind, ranks in (("real A", 1), ("real A, B", 4), ("complex A, B", 2)):
+    for kind, ranks in [("real A", 1), ("real A, B", 4)] + [("complex A, B", 2)] * hosts.COMPLEX_BUILD:
         found = in_a_host.compare(programs, kind, 300, 70, ranks, timeout=200)
         assert found["values"] < 1e-13 and found["vectors"] < 1e-11, found
