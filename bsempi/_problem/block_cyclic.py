@@ -63,7 +63,9 @@ def for_one_call(sites: Layout, arrays: list[Array], layout: BlockCyclicLayout, 
     is_complex = not space.split and complex_build() and has_imaginary_parts(comm, arrays)
     if traffic <= _MOST_TRAFFIC and (space.split or is_complex) and is_usable(space, list(arrays)):
         with suppress(InputError):  # the check of the copy says which entry is at fault
-            if max(measure(operator := borrowed(sites, arrays, layout))[1:]) <= _EXACT:
+            scale, unstructured, asymmetry = measure(operator := borrowed(sites, arrays, layout))
+            if max(unstructured, asymmetry) <= _EXACT:
+                operator.measured = scale._replace(noise=max(scale.noise, asymmetry))
                 return operator
     return copied(sites, arrays, layout, options)
 
