@@ -14,7 +14,6 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._kernels.stacks import EPS, Array
-from .._parallel.block_cyclic import crossings
 from .._parallel.cyclic import Cyclic
 from .cyclic_factors import cholesky
 from .hermitian_form import HermitianForm
@@ -91,11 +90,11 @@ def in_range(omega: Cyclic, form: HermitianForm, n: int, wanted: Range, *, defin
 
 
 def _of_semidefinite(omega: Cyclic, form: HermitianForm) -> _Spectrum | None:
-    sums, at = np.zeros(omega.shape[1]), crossings(omega.rows, omega.columns)
+    sums = np.zeros(omega.shape[1])
     sums[omega.columns] = np.abs(omega.local).sum(axis=0)
     norm = float(omega.grid.comm.sum(sums)[0].max())
     for share in _STIFFENINGS:
-        (F := omega.copy()).local[at >= 0, at[at >= 0]] += share * norm
+        (F := omega.copy()).local[omega.on_diagonal] += share * norm
         if cholesky(F):
             break
     else:

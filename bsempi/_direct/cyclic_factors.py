@@ -11,7 +11,6 @@ from .._blocks.block import Block
 from .._kernels.stacks import EPS, Array
 from .._kernels.subnormal import in_precision
 from .._operators.stored import StoredOperator
-from .._parallel.block_cyclic import crossings
 from .._parallel.cyclic import Cyclic, CyclicGrid
 from .._parallel.libraries import Library
 from .hermitian_form import HermitianForm, dense_parts
@@ -97,8 +96,7 @@ def _pivoted(matrix: Cyclic) -> Callable[[Array, str], Array]:
     grid, order = matrix.grid, matrix.shape[0]
     pivots = np.zeros(len(matrix.local) + grid.block, np.intc)
     if grid.call("getrf", order, order, matrix, pivots):  # the shift is an eigenvalue to the last digit
-        at = crossings(matrix.rows, matrix.columns)
-        matrix.local[at >= 0, at[at >= 0]] += EPS * (matrix.local[at >= 0, at[at >= 0]] == 0)
+        matrix.local[matrix.on_diagonal] += EPS * (matrix.local[matrix.on_diagonal] == 0)
 
     def solve(columns: Array, transposed: str) -> Array:
         sides = grid.from_rows(columns.T, matrix.local.dtype)

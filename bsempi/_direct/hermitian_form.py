@@ -59,8 +59,8 @@ class HermitianForm:
 
     def add_signature(self, matrix: Cyclic, weight: complex) -> None:
         """Adds a multiple of C_n."""
-        rows, down, across = np.intersect1d(matrix.rows, matrix.columns, return_indices=True)
-        matrix.local[down, across ^ self._swaps] += weight * np.array(self._factors)[rows % 2]
+        down, across = matrix.on_diagonal
+        matrix.local[down, across ^ self._swaps] += weight * np.array(self._factors)[matrix.rows[down] % 2]
 
     def signed(self, matrix: Cyclic) -> Cyclic:
         """C_n times a matrix."""

@@ -40,7 +40,7 @@ def _search(rows: Layout, local: Any, seed: int, unseen: Array) -> tuple[list[in
     """The sizes of the levels from `seed`, and a row of the last. It clears in `unseen` what it has reached."""
     reached, sizes, last = np.array([seed]), [], seed
     for _ in range(int(_DEPTH * math.sqrt(rows.size)) + 2):
-        own = reached[(rows.start <= reached) & (reached < rows.stop)] - rows.start
+        own = rows.local_among(reached)
         own = np.unique(own[unseen[own]])
         unseen[own] = False
         starts, lengths = local.indptr[own], local.indptr[own + 1] - local.indptr[own]

@@ -84,8 +84,7 @@ class BorrowedOperator(DenseOperator):
     def _multiply_stored(self, block: Block, out: Block) -> None:
         """A and B apart take twice the flops of the real form, so the 16-bit copy is made of that."""
         if self.coupled and self._kernel.is_packed:
-            for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
-                self._real_form.multiply(self._kernel, part, source, target)
+            self._real_form.multiply_sectors(self._kernel, block, out)
         else:
             A, B = (partial(self.matrix.multiply, self._kernel, part) for part in (0, 1))
             multiply_by_blocks(A, B if self.coupled else None, block, out)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._blocks.block import Block
 from .._blocks.space import Space
 from .._kernels import native, packed, subnormal
-from .._kernels.gemm import Product
+from .._kernels.gemm import Product, entries_at
 from .._kernels.stacks import Array
 from .._parallel.block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, crossings
 from .._parallel.grid import GridProduct, InPlace, Plan
@@ -124,6 +125,11 @@ class DenseMatrix:
             out += (self.diagonals[part].real + self.offset) * source
         return out
 
+    def multiply_sectors(self, kernel: Kernel, block: Block, out: Block) -> None:
+        """Each part times its own sector of a block."""
+        for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
+            self.multiply(kernel, part, source, target)
+
     def _unit(self, kernel: Kernel) -> float:
         return (kernel.scales and float(np.sqrt(self._squares[kernel.omits_diagonal].max()))) or 1.0
 
@@ -146,8 +152,8 @@ def _in_single(vectors: Array) -> Array:
 
 def _diagonal(local: Array, rows: Array, columns: Array, order: int) -> Array:
     """The whole diagonal, with zeros where it lies outside these rows and columns."""
-    diagonal, at = np.zeros(order, np.result_type(local, float)), crossings(rows, columns)
-    diagonal[rows[at >= 0]] = local[at >= 0, at[at >= 0]]
+    diagonal, (down, across) = np.zeros(order, np.result_type(local, float)), entries_at(crossings(rows, columns))
+    diagonal[rows[down]] = local[down, across]
     return diagonal
 
 
@@ -160,10 +166,11 @@ def _squares_off_diagonal(local: Array, rows: Array, columns: Array, order: int)
     indices, along = (rows, columns) if local.strides[1] == local.itemsize or local.shape[1] == 1 else (columns, rows)
     diagonal = reals * crossings(indices, along)
     for top in range(0, len(lines), _PANEL_LINES):
-        panel, at = np.asarray(lines[top : top + _PANEL_LINES], float), diagonal[top : top + _PANEL_LINES]
-        left, right = (at[at >= 0].min(), at.max() + 1) if at.max() >= 0 else (0, 0)
+        panel = np.asarray(lines[top : top + _PANEL_LINES], float)
+        down, across = entries_at(diagonal[top : top + _PANEL_LINES])
+        left, right = (across.min(), across.max() + 1) if len(across) else (0, 0)
         crossed = panel[:, left:right].copy()
-        crossed[at >= 0, at[at >= 0] - left] = 0
+        crossed[down, across - left] = 0
         for part in (panel[:, :left], crossed, panel[:, right:]):
             squares[indices[top : top + _PANEL_LINES]] += (part[:, None] @ part[:, :, None]).ravel()
     return squares

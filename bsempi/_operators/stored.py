@@ -181,8 +181,7 @@ class DenseOperator(StoredOperator):
         return rough
 
     def _multiply_stored(self, block: Block, out: Block) -> None:
-        for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
-            self.matrix.multiply(self._kernel, part, source, target)
+        self.matrix.multiply_sectors(self._kernel, block, out)
 
     def multiply(self, block: Block, out: Block) -> None:
         self._multiply_stored(block, out)

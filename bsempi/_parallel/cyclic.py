@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._kernels import lapack
+from .._kernels.gemm import entries_at
 from .._kernels.stacks import Array
 from .._kernels.tridiagonal import hermitian_eigenpairs
 from . import elpa, scalapack
-from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, slices_at
+from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, crossings, slices_at
 from .layout import Layout
 from .libraries import Library
 
@@ -67,6 +68,11 @@ class Cyclic:
     @property
     def columns(self) -> Array:
         return self.grid.held(COLUMNS, self.shape[COLUMNS])
+
+    @property
+    def on_diagonal(self) -> tuple[Array, Array]:
+        """The index of the local entries that lie on the main diagonal."""
+        return entries_at(crossings(self.rows, self.columns))
 
     def first(self, columns: int) -> Cyclic:
         """A view."""

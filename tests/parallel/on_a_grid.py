@@ -25,8 +25,7 @@ def multiplies_as(whole, operator):
     block, out = space.empty(3), space.empty(3)
     block.sectors[:] = columns[..., own]
     for kernel in (kernel for kernel in kernels.KERNELS if kernel.suits(operator.held, 99)):
-        for part, (source, target) in enumerate(zip(block.sectors, out.sectors, strict=True)):
-            operator.matrix.multiply(kernel, part, source, target)
+        operator.matrix.multiply_sectors(kernel, block, out)
         error = 1e-12 + 10 * operator.matrix.rounding(kernel)
         np.testing.assert_allclose(out.sectors, (columns @ whole.T)[..., own], rtol=0, atol=error)
         np.testing.assert_array_equal(operator.parts[0], whole[own])
