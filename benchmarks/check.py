@@ -12,9 +12,7 @@ def frobenius(matrix):
 class Judge:
     """For dense A and B with answers (λ, X, Y), or for a sparse M with answers (λ, U, V)."""
 
-    def __init__(self, *matrices, spectrum=None):
-        """`spectrum` stands in for the count by inertia where that would take too long."""
-        self.spectrum = spectrum
+    def __init__(self, *matrices):
         self.matrices, self.symplectic = matrices, len(matrices) == 1
         self.norm = np.hypot.reduce([frobenius(matrix) for matrix in matrices]) / np.sqrt(matrices[0].shape[0])
         self._counts = {}
@@ -41,8 +39,6 @@ class Judge:
         return self._counts[shift] - int((values < shift).sum())
 
     def _count_below(self, shift):
-        if self.spectrum is not None:
-            return int((self.spectrum < shift).sum())
         if self.symplectic:
             M = self.matrices[0]
             J = sparse.kron([[0, 1], [-1, 0]], sparse.identity(M.shape[0] // 2))

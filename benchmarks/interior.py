@@ -1,4 +1,4 @@
-"""Ten pairs above an energy, against finding all states below it, and against SLEPc's shift and invert."""
+"""Ten states above an energy, against finding all states below it, and against SLEPc's shift and invert."""
 
 import sys
 from functools import partial
@@ -10,7 +10,7 @@ from slepc4py import SLEPc
 
 import bsempi
 
-from . import crystals
+from . import problems
 from .common import timed
 from .tables import row, table
 
@@ -36,7 +36,7 @@ def shift_and_invert(A, B, energy, nearest, form):
 
 
 def main(grid, energy=12.0, nev=10):
-    A, B = crystals.matrices(f"hbn{grid}")
+    A, B = problems.crystal(f"hbn{grid}")
 
     def ours(count, **options):
         return bsempi.solve(bsempi.Problem.from_blocks(A, B), count, **options).eigenvalues
@@ -54,7 +54,7 @@ def main(grid, energy=12.0, nev=10):
         f"SLEPc's shift and invert on {form}": partial(shift_and_invert, A, B, energy, nearest, form)
         for form in ("H", "(C, Ω)")
     }
-    table(f"hbn{grid}, {nev} pairs above {energy:g} eV", "Way", "Seconds", "Over `above`", "Right")
+    table(f"hbn{grid}, {nev} states above {energy:g} eV", "Way", "Seconds", "Over `above`", "Right")
     first = None
     for name, way in ways.items():
         seconds, values = timed(way)

@@ -16,7 +16,8 @@ from bsempi._parallel.communicator import Communicator
 
 from . import riemannian
 from .check import Judge
-from .common import DATA, WORLD, suitesparse, timed
+from .common import WORLD, timed
+from .problems import DATA, suitesparse
 from .tables import row, say, table
 
 VARIANTS = ("c", "omega-ihl", "cihl", "adaptive")

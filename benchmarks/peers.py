@@ -3,10 +3,15 @@
 `tol` is in bsempi's normalized measure, and `scale` = (‖Ω‖ + λ_min, λ_max) converts it to each peer's own.
 """
 
+from importlib.util import find_spec
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigs, splu
+
+import bsempi
+from bsempi._parallel import libraries
 
 
 def petsc_dense(matrix):
@@ -15,8 +20,8 @@ def petsc_dense(matrix):
     return mat.assemble() or mat
 
 
-def slepc(A, B, nev, tol, scale, *, variant, ncv, seconds=np.inf):
-    """SLEPc's BSE Lanczos on PETSc Mats. Returns None if it is cut off after `seconds`."""
+def slepc(A, B, nev, tol, scale, *, variant, ncv):
+    """SLEPc's BSE Lanczos on PETSc Mats. Returns None if it does not converge."""
     from mpi4py import MPI
     from slepc4py import SLEPc
 
@@ -29,15 +34,6 @@ def slepc(A, B, nev, tol, scale, *, variant, ncv, seconds=np.inf):
     eps.setDimensions(2 * nev, ncv)  # its nev counts both signs
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     eps.setTolerances(tol * scale[0], 100_000)
-    deadline = MPI.Wtime() + seconds
-
-    def stop(eps, iterations, limit, converged, wanted):
-        if converged >= wanted:
-            return SLEPc.EPS.ConvergedReason.CONVERGED_TOL
-        late = MPI.COMM_WORLD.allreduce(MPI.Wtime() > deadline, MPI.LOR)
-        return SLEPc.EPS.ConvergedReason.DIVERGED_ITS if late else SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING
-
-    eps.setStoppingTest(stop)
     eps.solve()
     z, values, columns = H.createVecRight(), [], []
     for index in range(eps.getConverged() if eps.getConvergedReason() > 0 else 0):
@@ -145,7 +141,7 @@ def elpa(A, B, nev, tol, scale, *, stages):
 
     def solve(matrix, skew):
         grid = cyclic.CyclicGrid(find_elpa().library, Layout(Communicator(), [len(matrix)]))
-        with closing(grid), patch.object(elpa, "_TWO_STAGES_UP_TO", stages - 1):
+        with closing(grid), patch.object(elpa, "_MOST_SHARE_IN_TWO_STAGES", stages - 1):
             values, parts = grid.eigenpairs(cyclic.Cyclic(grid, matrix, matrix.shape), nev, skew=skew)
         return values[:nev], [part.local for part in parts]
 
@@ -166,11 +162,6 @@ def elpa(A, B, nev, tol, scale, *, stages):
     )
     X, Y = q + 1j * p, q - 1j * p
     return (-1 / ends, X, Y) if np.linalg.norm(X) > np.linalg.norm(Y) else (-1 / ends, Y.conj(), X.conj())
-
-
-def coupled_values(A, B):
-    """All positive eigenvalues, as a reference."""
-    return (linalg.eigvalsh(_hermitian_form(A, B)[1])[len(A) :],)
 
 
 def slepc_hermitian(A, nev, tol, scale, *, ncv):
@@ -206,3 +197,32 @@ def haydock(A, dipoles, energies, width, *, steps):
         strengths = 4 / 3 * lines * np.square(weights[0] * np.linalg.norm(d))
         curve += width / np.pi / (np.square(energies[:, None] - lines) + width**2) @ strengths
     return curve, steps
+
+
+def ours(A, B, nev, tol, scale):
+    with bsempi.Problem.from_blocks(A, B) as problem, bsempi.solve(problem, nev, tol=tol) as result:
+        return result.eigenvalues, *result.gather()
+
+
+def slepc_on_arrays(A, B, nev, tol, scale, **setting):
+    mats = [petsc_dense(block) for block in (A, B) if block is not None]
+    return (slepc_hermitian if B is None else slepc)(*mats, nev, tol, scale, **setting)
+
+
+def settings(n, coupled, nev):
+    """For each solver, its function and the settings of which the fastest counts."""
+    few = 8 * nev < n
+    drivers = ["evr"] if few else ["evr", "evd"][coupled or nev == n :]
+    direct = lapack_coupled if coupled else lapack_hermitian, [{"driver": driver} for driver in drivers]
+    methods = ("PRIMME_GD_Olsen_plusK", 8), ("PRIMME_LOBPCG_OrthoBasis_Window", min(nev, 24))
+    found = {"bsempi": (ours, [{}]), "LAPACK": direct}
+    if libraries.find_elpa().library:
+        found["ELPA"] = (
+            elpa,
+            [{"stages": stages} for stages in ((2,) if few or coupled else (1,) if nev == n else (2, 1))],
+        )
+    if find_spec("primme") and 4 * nev < n:
+        found["PRIMME"] = primme, [{"method": method, "block": block} for method, block in methods]
+    if find_spec("slepc4py") and 4 * nev < n:
+        found["SLEPc"] = slepc_on_arrays, [{"ncv": max(3 * nev, nev + 60)} | ({"variant": "SHAO"} if coupled else {})]
+    return found

@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 
 from tests.support import compiled, matrices
 
-from . import crystals
+from . import problems
 from .tables import row, table
 
 FORMS = {"EPS_BSE": "-eps_bse", "EPS_NHEP": "-eps_non_hermitian -eps_two_sided", "EPS_HEP": "-eps_hermitian"}
@@ -67,24 +67,24 @@ def main():
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()
     headings = "Products", "SLEPc's", "Ratio", "Seconds", "SLEPc's", "Ratio", "Its settings that missed a root"
-    table("With and without the plug-in", "Case, pairs", "Type", "Storage", *headings)
+    table("With and without the plug-in", "Case, states", "Type", "Storage", *headings)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
         for part in args.parts:
             if part in ("crossovers", "start"):
                 {"crossovers": crossovers, "start": start}[part](bench)
-            elif (blocks := crystals.matrices(part)) is not None:
+            elif (blocks := problems.crystal(part)) is not None:
                 bench.take(*blocks)
                 for pairs in (10,) if args.quick else (10, 50):
                     for form in ("EPS_BSE", "EPS_HEP", *(["EPS_NHEP"] * (part == "si2000"))):
-                        bench.compare(part, form, "shell", pairs, (4,) if form == "EPS_NHEP" else (2, 6))
+                        bench.compare(part, form, "shell", pairs, (4,) if form == "EPS_NHEP" else (2, 4, 6))
                     if part == "si2000":
                         bench.compare(part, "EPS_HEP", "dense", pairs, (2,))
 
 
 def crossovers(bench):
     """The kinds of problem between which the lead changes."""
-    bench.take(*crystals.matrices("hbn30"))
+    bench.take(*problems.crystal("hbn30"))
     for form, storage in (("EPS_HEP", "shell"), ("EPS_BSE", "shell"), ("EPS_HEP", "dense")):
         for pairs in (9, 54, 90):
             bench.compare("hbn30", form, storage, pairs, (2, 6))

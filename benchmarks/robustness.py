@@ -59,6 +59,8 @@ def tally(runs):
     for tol in random_problems.TOLERANCES:
         row(f"{tol:.0e}" if tol else "Default", *(counts[tol, verdict] for verdict in VERDICTS))
     say(f"{sum(outcome.rough for _, outcome in runs)} of them used rough products")
+    followed = Counter(outcome.as_planned for _, outcome in runs)
+    say(f"{followed[True]} solves ran the planned method, and {followed[False]} said what they had learned instead")
     return any(outcome.verdict in ("slow", "wrong") for _, outcome in runs)
 
 
@@ -73,7 +75,7 @@ def compare(runs, earlier):
         before, now = ([getattr(run, key) for key in keys] for run in (earlier[case.seed], outcome))
         if before != now:
             changed += 1
-            say(f"changed: {case}: {before} became {now}")
+            say(f"changed: seed {case.seed}: {before} became {now}")
     say(f"{changed} of {len(runs)} runs differ from the record")
     return bool(changed)
 

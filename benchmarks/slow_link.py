@@ -16,17 +16,14 @@ import numpy as np
 from .tables import row, say, table
 
 SCRIPTS = Path(__file__).resolve().parents[1] / "tests" / "cluster"
-KEYS = ("reductions", "reduced_bytes", "messages", "exchanged_bytes")
 DELAYS = (0, 2, 5, 20)  # ms each way
 
 
 def on_two_nodes():
-    from mpi4py import MPI
-
     import bsempi
 
     from .common import WORLD, timed
-    from .scaling_model import Network
+    from .scaling import Network, iteration_marks
 
     def exchange(size):
         data = np.zeros((2, size), np.uint8)
@@ -35,10 +32,7 @@ def on_two_nodes():
 
     latency = exchange(8)
     network = Network(latency, 2**18 / max(exchange(2**18) - latency, 1e-6))
-    problem, marks = bsempi.models.hbn(48), []
-    counts = lambda: [problem._operator.comm.profile.counts[key] for key in KEYS]  # noqa: E731
-    options = {"max_iterations": 16, "preconditioner": "none", "raise_unconverged": False}
-    bsempi.solve(problem, 10, monitor=lambda _: marks.append([MPI.Wtime(), *counts()]), **options)
+    marks = iteration_marks(bsempi.models.hbn(48), max_iterations=16, preconditioner="none")
     seconds, reductions, reduced, messages, exchanged = np.median(np.diff(marks, axis=0)[2:], axis=0)
     modelled = network.reductions(reductions, reduced, 2) + network.exchange(messages, exchanged)
     say(json.dumps([*network, seconds, modelled]))
@@ -72,7 +66,7 @@ def main():
     if os.geteuid() or not all(map(shutil.which, ("slurmd", "ip"))):
         return say("(slow-link is skipped: it needs root, and the packages of .ci/cluster)")
     headings = "Latency (ms)", "Bandwidth (MB/s)", "Iteration (ms)", "Its communication", "The model's", "Ratio"
-    table("Two nodes, stored hbn48, 10 pairs", "Delay (ms)", *headings)
+    table("Two nodes, stored hbn48, 10 states", "Delay (ms)", *headings)
     runs = [measure(delay) for delay in DELAYS]
     arithmetic = runs[0][2] - runs[0][3]
     for delay, (latency, bandwidth, seconds, modelled) in zip(DELAYS, runs, strict=True):

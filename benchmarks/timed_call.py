@@ -1,4 +1,4 @@
-"""One timed call for `at_scale`, which prints its seconds and its values. The first argument is bsempi's checkout."""
+"""One timed call for `dense`, which prints its seconds and its values. The first argument is bsempi's checkout."""
 
 import json
 import signal
@@ -11,20 +11,32 @@ sys.path.insert(0, sys.argv[1])
 
 import bsempi
 
-from . import peers, shares
+from . import peers
 from .common import WORLD, gemm_rate, timed
 
 BROADENING = 0.02  # of the lowest diagonal entry: 0.15 eV for boron nitride, and 0.07 eV for silicon
 
 
-def states(A, B, nev, solver, setting):
+def states(A, B, nev, tol, solver, setting):
     """`scale` turns bsempi's tolerance into a peer's. It needs the range of the values, which the diagonal gives."""
     norm, diagonal = np.linalg.norm(A) / np.sqrt(len(A)), np.sort(A.diagonal().real)
-    solve = shares.settings(len(A), B is not None, nev)[solver][0]
-    seconds, answer = timed(lambda: solve(A, B, nev, shares.TOLERANCE, (norm + diagonal[0], diagonal[nev]), **setting))
+    solve = peers.settings(len(A), B is not None, nev)[solver][0]
+    scale = norm + diagonal[0], diagonal[min(nev, len(A) - 1)]
+    seconds, answer = timed(lambda: solve(A, B, nev, tol, scale, **setting))
     signal.alarm(0)
-    values = np.zeros(0) if answer is None else np.sort(answer[0])
-    return {"seconds": seconds, "values": values.tolist(), "sound": shares.is_right(A, B, answer, values, norm)}
+    if answer is None or len(answer[0]) != nev:
+        return {"seconds": seconds, "values": [], "sound": False}
+    sound = largest_residual(A, B, answer, norm) < 3 * max(tol, 1e-13 * (solver != "bsempi"))
+    return {"seconds": seconds, "values": np.sort(answer[0]).tolist(), "sound": bool(sound)}
+
+
+def largest_residual(A, B, answer, norm):
+    """Of a sample of the vectors."""
+    values, X, Y = (part[..., :: max(1, len(answer[0]) // 20)] for part in answer)
+    R = [A @ X - X * values]
+    if B is not None:
+        R = [R[0] + B @ Y, (B @ X.conj() + A @ Y.conj()).conj() + Y * values]
+    return (np.linalg.norm(np.vstack(R), axis=0) / np.linalg.norm(np.vstack([X, Y]), axis=0) / (norm + values)).max()
 
 
 def spectrum(A, solver, setting):
@@ -43,17 +55,17 @@ def spectrum(A, solver, setting):
     return {"seconds": seconds, "values": curve.tolist(), "sound": True, "steps": steps}
 
 
-def main(folder, work, solver, setting, limit):
+def main(folder, work, tol, solver, setting, limit):
     warnings.simplefilter("ignore", bsempi.StructureWarning)
     A, B = np.load(f"{folder}/A.npy"), np.load(f"{folder}/B.npy") if work.startswith("coupled") else None
     bsempi.solve(bsempi.Problem.from_blocks(np.diag(np.arange(1.0, 99))), 2, method="adaptive")  # loads every library
     signal.alarm(int(np.ceil(float(limit))))
-    setting = json.loads(setting)
-    found = (
-        spectrum(A, solver, setting) if work == "spectrum" else states(A, B, int(work.split("-")[-1]), solver, setting)
-    )
+    if work == "spectrum":
+        found = spectrum(A, solver, json.loads(setting))
+    else:
+        found = states(A, B, int(work.split("-")[-1]), float(tol), solver, json.loads(setting))
     signal.alarm(0)
-    found["gemm"] = gemm_rate(order=1500)
+    found["gemm"] = gemm_rate(order=1000)
     if WORLD.rank == 0:
         print(json.dumps(found))
 

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._errors import InputError, InstabilityWarning, NotConvergedError, NotDefiniteError, StructureWarning
-from ._methods.request import Reason
+from ._methods.eigenpairs import Reason
 from ._methods.run import Iteration
 from ._output.optics import crystal_response, dielectric_function, oscillator_strengths, transition_dipoles
 from ._problem.problem import Problem

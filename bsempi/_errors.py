@@ -70,7 +70,7 @@ class NotConvergedError(RuntimeError):
     Attributes
     ----------
     result : Result or WilliamsonResult
-        The best pairs so far. Pass it as `initial` to continue from there.
+        The best states so far. Pass it as `initial` to continue from there.
 
     Examples
     --------

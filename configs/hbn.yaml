@@ -1,8 +1,8 @@
-# Excitons of a boron nitride sheet: a dense complex problem that needs no input file. docs/jobs.md lists every key.
+# Excitons of a boron nitride sheet, which need no input file. docs/jobs.md lists every key.
 problem:
   model: {name: hbn, grid: 48}   # n = grid², energies in eV
 solver:
-  nev: 10                        # the number of eigenpairs
+  nev: 10                        # the number of states
   tol: 1e-14
   preconditioner: auto
   max_iterations: 200

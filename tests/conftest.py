@@ -9,7 +9,16 @@ from hypothesis import HealthCheck, Phase, settings
 from mpi4py import MPI
 
 WORLD = MPI.COMM_WORLD
-CHECKED_FOLDERS = ("methods", "strategy", "problem", "results", "solver")  # for the routes that their solves take
+CHECKED_FOLDERS = (
+    "methods",
+    "plan",
+    "strategy",
+    "problem",
+    "results",
+    "solver",
+)  # for the routes that their solves take
+
+os.environ["PYTHONWARNINGS"] = "error::RuntimeWarning"  # NumPy's warnings are errors in the programs that tests start.
 
 # Every rank must draw the same examples, so they are seeded, and shrunk only on one rank.
 phases = [Phase.explicit, Phase.generate, *([Phase.shrink] if WORLD.size == 1 else [])]

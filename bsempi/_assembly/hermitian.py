@@ -7,16 +7,17 @@ import numpy as np
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._operators.stored import DenseOperator
-from .misplaced import require_not_hamiltonian
+from .block_order import require_not_hamiltonian
 from .rows import Rows, panels
 from .structure import StructureCheck
 from .symmetry import Distributed
 
-_SINGLE_FROM = 2**21  # real numbers; a smaller matrix takes little memory, and is faster in double precision
+# A matrix of fewer real numbers takes little memory, and is faster in double precision.
+_LEAST_ENTRIES_IN_SINGLE = 2**21
 
 
 def may_stay_single(entries: float) -> bool:
-    return entries >= _SINGLE_FROM
+    return entries >= _LEAST_ENTRIES_IN_SINGLE
 
 
 def dense_hermitian(space: Space, A: Rows, check: StructureCheck) -> DenseOperator:

@@ -19,9 +19,9 @@ from .._kernels.stacks import Array
 from .._operators.stored import DenseBlocks, StoredOperator, interleave, sparse_real_form, stored
 from .._parallel.layout import Layout
 from .._parallel.runtime import require_complex_build
-from .halves import Halves
+from .block_order import require_not_hamiltonian, require_stacked_halves
 from .hermitian import dense_hermitian
-from .misplaced import require_not_hamiltonian, require_stacked_halves
+from .repeated_blocks import RepeatedBlocks
 from .rows import Owners, Rows, panels
 from .structure import StructureCheck
 from .symmetry import Distributed, magnitude
@@ -119,7 +119,7 @@ def from_whole(sites: Layout, matrix: Rows, quarters: Quarters, sign: float, che
         matrix.is_complex and _any_panel(sites, matrix.is_sparse, lambda i, j: any(map(_imaginary, quarters(i, j))))
     )
     blocks = _Blocks(sites, split, matrix.is_sparse, False, matrix.name)
-    halves = Halves(n, sign)
+    halves = RepeatedBlocks(n, sign)
     with comm.together():
         for start, stop in _ranges(sites, matrix.is_sparse):
             for at, mean in enumerate(halves.means(quarters(start, stop), start, matrix.name)):

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._kernels.stacks import Array
 from .._parallel.layout import Layout
 
-_PANEL_ENTRIES = 2**19
+_PANEL_ENTRIES = 2**19  # So many entries are read at a time, so that the buffer stays small.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Owners:
 
     sites: Layout
     interleaved: bool = False
-    report: Callable[[float], object] = bool
+    report: Callable[[float], object] = lambda share: None
     """It is told what share of a text file has been parsed."""
 
     def ranks(self, rows: Array) -> Array:

@@ -13,9 +13,10 @@ from .._kernels.stacks import EPS
 from .._parallel.communicator import Communicator
 from .symmetry import Distributed, Entry, magnitude
 
-REPAIRABLE = 1e-4  # of the largest entry: up to here, a defect is repaired without being asked
-NOISE = 1e-2  # of the largest entry: a larger defect is no noise, and an average would be another problem
-_ROUNDING = 1e-13  # less than this is repaired without a word
+# A defect up to this share of the largest entry is noise of the file, and is repaired unasked.
+MOST_DEFECT_UNASKED = 1e-4
+MOST_DEFECT_TO_REPAIR = 1e-2  # A larger share is no noise, and an average would be another problem.
+_MOST_SILENT_DEFECT = 1e-13  # A smaller share is only rounding, and is repaired without a warning.
 OR_GENERAL = (
     "If the lower blocks of Ω or H are meant to be independent of the upper ones, as for magnons at one k or excitons "
     "of finite momentum, give the whole matrix with general=True (--general, or `general: true` in a job)"
@@ -46,7 +47,7 @@ class StructureCheck:
 
     comm: Communicator
     repair: bool = False
-    """Also average noise above `REPAIRABLE`, and fill an empty triangle or half."""
+    """Also average noise above `MOST_DEFECT_UNASKED`, and fill an empty triangle or half."""
     lower_counts: bool = False
     """The format defines the matrix by its lower triangle."""
     notes: list[str] = field(default_factory=list)
@@ -58,14 +59,14 @@ class StructureCheck:
 
     def judge(self, complaint: str, defect: Entry, scale: float, diagnosis: Diagnosis) -> None:
         """Raises, warns or lets pass."""
-        if defect.size <= _ROUNDING * scale:
+        if defect.size <= _MOST_SILENT_DEFECT * scale:
             return
         finding = (
             f"{complaint}: the worst entry, at row {defect.row + 1} and column {defect.column + 1} (from 1), is off "
             f"by {defect.size:.2e}, which is {defect.size / scale:.1e} of the largest entry"
         )
         cause, remedy = diagnosis
-        if defect.size > REPAIRABLE * scale and not (self.repair and remedy):
+        if defect.size > MOST_DEFECT_UNASKED * scale and not (self.repair and remedy):
             advice = f"To repair it by {remedy}, pass repair=True (--repair, or `repair: true` in a job)"
             raise InputError(f"{finding}. {cause}{advice if remedy else ''}".strip())
         self.warn(f"{finding}. It was repaired by {remedy}")
@@ -80,7 +81,7 @@ class StructureCheck:
         for matrix, defect in zip(matrices, defects, strict=True):
             if defect.size <= 2 * EPS * scale:
                 continue
-            large = defect.size > REPAIRABLE * scale
+            large = defect.size > MOST_DEFECT_UNASKED * scale
             filled = matrix.only_triangle() if large else 0
             triangle = filled or int(self.lower_counts)
             diagnosis = _diagnose(matrix, defect, scale, filled) if large else Diagnosis("", _AVERAGING)
@@ -95,10 +96,14 @@ def _diagnose(matrix: Distributed, defect: Entry, scale: float, filled: int) -> 
     """`filled` is 1 or −1 where only the lower or the upper triangle has entries."""
     if filled:
         return Diagnosis(f"Only the {'lower' if filled > 0 else 'upper'} triangle is stored. ", _MIRRORING[filled])
-    if matrix.hermitian and matrix.defect(diagonal=False).size <= REPAIRABLE * scale:
-        return Diagnosis(_LIFETIMES, "dropping those imaginary parts" if defect.size <= NOISE * scale else None)
-    if matrix.defect(not matrix.hermitian).size > REPAIRABLE * scale:
-        return Diagnosis("", _AVERAGING) if defect.size <= NOISE * scale else Diagnosis(_NOT_NOISE, None)
+    if matrix.hermitian and matrix.defect(diagonal=False).size <= MOST_DEFECT_UNASKED * scale:
+        return Diagnosis(
+            _LIFETIMES, "dropping those imaginary parts" if defect.size <= MOST_DEFECT_TO_REPAIR * scale else None
+        )
+    if matrix.defect(not matrix.hermitian).size > MOST_DEFECT_UNASKED * scale:
+        return (
+            Diagnosis("", _AVERAGING) if defect.size <= MOST_DEFECT_TO_REPAIR * scale else Diagnosis(_NOT_NOISE, None)
+        )
     if matrix.hermitian:
         return Diagnosis("It is symmetric rather than Hermitian: are A and B swapped? ", None)
     return Diagnosis("It is Hermitian rather than symmetric, but B must equal its plain transpose. ", None)

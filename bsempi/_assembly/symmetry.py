@@ -15,7 +15,7 @@ from .._kernels.stacks import Array
 from .._parallel.layout import Layout
 from .rows import Rows
 
-_TILE = 256
+_TILE_ORDER = 256  # A tile of this order stays in the cache while it is compared with its mirror image.
 
 
 class Entry(NamedTuple):
@@ -99,8 +99,8 @@ class Distributed:
     def only_triangle(self) -> int:
         """1 if only the lower triangle has entries, −1 if only the upper one has, and otherwise 0."""
         lower = upper = False
-        for start in range(0, self.layout.local, _TILE):
-            rows, columns = self.local[start : start + _TILE].nonzero()
+        for start in range(0, self.layout.local, _TILE_ORDER):
+            rows, columns = self.local[start : start + _TILE_ORDER].nonzero()
             side = self.label(self.layout.start + start + rows) - self.label(columns)
             lower, upper = lower or bool((side > 0).any()), upper or bool((side < 0).any())
         return int(self.layout.comm.any(lower)) - int(self.layout.comm.any(upper))
@@ -190,4 +190,4 @@ def _off_diagonal(tile: Any, offset: int) -> Any:
 
 
 def _cut(owned: slice) -> list[slice]:
-    return [slice(start, min(start + _TILE, owned.stop)) for start in range(owned.start, owned.stop, _TILE)]
+    return [slice(start, min(start + _TILE_ORDER, owned.stop)) for start in range(owned.start, owned.stop, _TILE_ORDER)]

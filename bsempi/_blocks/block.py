@@ -24,7 +24,7 @@ from .._parallel.runtime import PETSc
 if TYPE_CHECKING:
     from .space import Space
 
-_PANEL_BYTES = 2**22  # temporaries of this size stay in cache, and never add up to a block
+_PANEL_BYTES = 2**22  # Temporaries of this size stay in the cache, and never add up to a block.
 
 
 class Block:

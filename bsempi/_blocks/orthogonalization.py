@@ -18,9 +18,10 @@ from .block import Block
 # The Rayleigh–Ritz step measures the Gram matrices of W, which is a second pass at no cost. It is as good as an
 # explicit one while the first pass has left less than this error.
 FOLDABLE = 1e-4
-_MOST_PASSES = 6
-_MOST_AT_ONCE, _PANEL = 256, 128  # pairs; more are taken in panels, so that no rank holds their whole Gram matrix
-_VANISHED = 100 * EPS  # of its length: all that a projection has left of such a column is rounding
+_MOST_PASSES = 6  # Two or three passes usually suffice, and this limit keeps a degenerate block from looping.
+# More pairs are taken in panels, so that no rank holds their whole Gram matrix.
+_MOST_PAIRS_AT_ONCE, _PANEL_PAIRS = 256, 128
+_LEAST_LENGTH_LEFT = 100 * EPS  # If a projection leaves less than this share of a column, all that is left is rounding.
 
 
 class Orthogonal(NamedTuple):
@@ -61,7 +62,7 @@ def by_svqb(
         gram, *skew = comm.sum(W.gram(W), *([W.skew_gram(W)] if signed else []))
         after = diagonal(gram).copy()
         before = after if before is None else before
-        alive = after > _VANISHED**2 * before
+        alive = after > _LEAST_LENGTH_LEFT**2 * before
         gram *= alive[:, :, None] & alive[:, None, :]
         step = comm.agreed(indefinite_svqb, gram, *skew) if signed else comm.agreed(definite_svqb, gram)
         W.combine(step.transform, out=W)
@@ -95,9 +96,9 @@ def by_gram_schmidt(W: Block, against: list[Orthogonal], *, modified: bool = Fal
 def reorthogonalize(U: Block, *products: Block) -> None:
     """Makes a nearly C_n-orthonormal U exactly so, with its products. No pair moves by more than it was off."""
     comm = U.space.comm
-    if len(U) > _MOST_AT_ONCE and not products:
-        for start in range(0, len(U), _PANEL):
-            project(panel := U[start : start + _PANEL], [Orthogonal(U[:start])])
+    if len(U) > _MOST_PAIRS_AT_ONCE and not products:
+        for start in range(0, len(U), _PANEL_PAIRS):
+            project(panel := U[start : start + _PANEL_PAIRS], [Orthogonal(U[:start])])
             reorthogonalize(panel)
         return
     T = comm.agreed(gram_schmidt, comm.sum(U.skew_gram(U))[0])

@@ -64,14 +64,14 @@ SPECTRUM_FLAGS = {
     "polarizability": "complex frequencies for the tensor over all states, such as 0 0.5i 2+0.1ieV",
 }
 SOLVER_FLAGS = {
-    "nev": "the number of eigenpairs",
+    "nev": "the number of states",
     "above": "find only eigenvalues above this energy; a small value leaves out zero modes",
     "up_to": "find every eigenvalue up to this energy, in place of --nev",
     "tol": "the tolerance of the residual (default 1e-14)",
     "method": ", ".join(CHOICES["method"]),
     "preconditioner": ", ".join(CHOICES["preconditioner"]),
     "max_iterations": "the most iterations (default 200)",
-    "block_size": "the pairs that are iterated on together (default: chosen, and enlarged where needed)",
+    "block_size": "the states that are iterated on together (default: chosen, and enlarged where needed)",
     "criterion": ", ".join(CHOICES["criterion"]),
     "seed": "the seed of the random start",
 }
@@ -177,6 +177,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     verify = command("verify", "check a result against its problem, and that no root is missing")
     verify.add_argument("directory", type=Path)
     verify.add_argument("--tol", type=float, help="default: the job's")
+    example = command("example", "list the example jobs, or write one into the current folder with its data")
+    example.add_argument("name", nargs="?", metavar="NAME")
     command("info", "show versions, scalar type, MPI, BLAS, the kernel and threads")
     plugin = command("plugin", "build the SLEPc plug-in if need be, and print its path").add_mutually_exclusive_group()
     for name, text in LIBRARY_FLAGS.items():

@@ -9,7 +9,7 @@ from typing import Any
 from .._errors import InputError
 from .._formats.yambo.folders import pattern_for
 from .._jobfile import parser
-from .._jobs import memory
+from .._jobs.check import estimates
 from .._jobs.progress import Progress
 from .._jobs.resuming import Resumption
 from .._jobs.runner import EXPECTED, Runner
@@ -74,9 +74,7 @@ def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
     ranks = comm.size if args.ranks is None else args.ranks
     if ranks < 1:
         raise InputError(f"--ranks must be at least 1, not {ranks}")
-    cases = comm.on_root(
-        lambda: [memory.estimate(case, ranks, comm.ranks_on_node) for case in parser.load(args.job, args.overrides)]
-    )
+    cases = comm.on_root(lambda: estimates(parser.load(args.job, args.overrides), ranks, comm.ranks_on_node))
     lines = [f"{args.job} is valid"]
     for case in cases:
         parts = ", ".join(f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in case["parts"].items())
@@ -85,6 +83,8 @@ def check(args: Namespace, comm: Communicator, stopper: Stopper) -> Report:
             f"on {ranks} rank(s) is about {readable_size(case['bytes_per_rank'])} ({parts})"
         )
         lines += [f"  {number}. {step}" for number, step in enumerate(case["plan"], start=1)]
+        if case["from_headers"]:
+            lines.append("  This plan is made from the headers alone. The run makes it again from the entries.")
     return {"valid": True, "cases": cases, "exit_code": 0}, "\n".join(lines)
 
 

@@ -18,7 +18,7 @@ from .._jobs.signals import Stopper
 from .._parallel import launcher, machine
 from .._parallel.communicator import Communicator
 from .._parallel.runtime import MPI, start_petsc
-from . import arguments, commands
+from . import arguments, commands, examples
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -26,8 +26,8 @@ def main(argv: list[str] | None = None) -> int:
     argv, petsc_options = arguments.split_petsc_options(sys.argv[1:] if argv is None else argv)
     if solving := bool({"solve", "run"} & set(argv[:1])):
         stopper.listen()
-    if argv[:1] == ["plugin"]:
-        return _plugin(arguments.parse(argv))
+    if argv[:1] in (["plugin"], ["example"]):
+        return _without_mpi(arguments.parse(argv))
     world = MPI.COMM_WORLD
     with ExitStack() as silence:
         if world.rank:
@@ -69,8 +69,23 @@ def main(argv: list[str] | None = None) -> int:
     return int(report["exit_code"])
 
 
-def _plugin(args: Namespace) -> int:
-    """It starts no MPI, which a login node may forbid."""
+def _without_mpi(args: Namespace) -> int:
+    """These commands start no MPI, which a login node may forbid."""
+    try:
+        if args.command == "plugin":
+            report, text = _plugin(args)
+        else:
+            report, text = examples.listed() if args.name is None else examples.written(args.name)
+    except InputError as error:
+        print(f"bsempi: error: {error}", file=sys.stderr)
+        if args.json:
+            print(json.dumps(failure(str(error), 2)))
+        return 2
+    print(json.dumps(report | {"exit_code": 0}) if args.json else text)
+    return 0
+
+
+def _plugin(args: Namespace) -> commands.Report:
     part = args.part or ("plugin" if args.prefix is None else "prefix")
     parts = {
         "prefix": lambda: install.install(args.prefix),
@@ -79,12 +94,5 @@ def _plugin(args: Namespace) -> int:
         "libs": build.link_flags,
         "fortran": build.fortran_module,
     }
-    try:
-        answer = str(parts[part]())
-    except InputError as error:
-        print(f"bsempi: error: {error}", file=sys.stderr)
-        if args.json:
-            print(json.dumps(failure(str(error), 2)))
-        return 2
-    print(json.dumps({part: answer, "exit_code": 0}) if args.json else answer)
-    return 0
+    answer = str(parts[part]())
+    return {part: answer}, answer

@@ -18,11 +18,11 @@ from .._parallel.cyclic import Cyclic
 from .cyclic_factors import cholesky
 from .hermitian_form import HermitianForm
 
-_STIFFENINGS = (0.0, 1e-14, 1e-12)  # of the 1-norm. An Ω that needs more than this has no mere zero modes
-_SOFT = 4  # times the stiffening: a state with less curvature is a zero mode
-_CLUSTER = 1e-6  # of the largest eigenvalue, or of 1/λ itself: closer eigenvalues are refined together
-_NEWTON_STEPS = 2
-_WORK_ARRAYS = 8  # of the size of Ω
+# These shares of the 1-norm are added in turn. An Ω that needs more has no mere zero modes.
+_STIFFENINGS = (0.0, 1e-14, 1e-12)
+_ZERO_MODE_CURVATURE = 4  # A state with less than so many times the stiffening as its curvature is a zero mode.
+_CLUSTER_GAP = 1e-6  # Eigenvalues within this share of the largest, or of 1/λ itself, are too close to refine apart.
+_NEWTON_STEPS = 2  # Each step squares the error, so the second reaches rounding.
 _TINY = np.finfo(float).tiny
 
 
@@ -65,11 +65,6 @@ class _Spectrum(NamedTuple):
         return 1 / self.values[self.positive] if self.inverted else self.values[self.positive]
 
 
-def memory(n: int, real: bool, coupled: bool) -> float:
-    """On all ranks of the grid together."""
-    return (8.0 if real else 16.0) * ((1 + coupled) * n) ** 2 * _WORK_ARRAYS
-
-
 def in_range(omega: Cyclic, form: HermitianForm, n: int, wanted: Range, *, definite: bool) -> Finding | None:
     """Of n positive states. None where Ω is not semidefinite, or has zero modes although the range starts at zero."""
     spectrum = _of_inverse(omega, form, n) if definite else _of_semidefinite(omega, form)
@@ -103,8 +98,8 @@ def _of_semidefinite(omega: Cyclic, form: HermitianForm) -> _Spectrum | None:
         return None
     values, U = found
     F.grid.call("trmm", "L", "L", "N", "N", *U.shape, 1.0, F, U)
-    soft = np.square(values) <= _SOFT * (share + 4 * EPS) * norm * U.column_dots(U)
-    reach = _CLUSTER * float(np.abs(values).max())  # which also covers what the stiffening has moved
+    soft = np.square(values) <= _ZERO_MODE_CURVATURE * (share + 4 * EPS) * norm * U.column_dots(U)
+    reach = _CLUSTER_GAP * float(np.abs(values).max())  # which also covers what the stiffening has moved
     cluster = np.cumsum(np.diff(values, prepend=-np.inf) > reach)
     return _Spectrum(values, form.signed(U), False, cluster, np.flatnonzero((values > 0) & ~soft), reach)
 
@@ -115,7 +110,7 @@ def _of_inverse(omega: Cyclic, form: HermitianForm, n: int) -> _Spectrum | None:
     values, U = -found[0], found[1]
     values[:n] = np.abs(values[:n]).clip(_TINY)  # that of a mask may have been lost in the rounding of the others
     F.grid.call("trsm", "L", "L", "C", "N", *U.shape, 1.0, F, U)
-    cluster = np.cumsum(-np.diff(values, prepend=np.inf) > _CLUSTER * np.abs(values))
+    cluster = np.cumsum(-np.diff(values, prepend=np.inf) > _CLUSTER_GAP * np.abs(values))
     return _Spectrum(values, U, True, cluster, np.arange(n), 0.0)
 
 

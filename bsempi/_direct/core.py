@@ -14,13 +14,6 @@ from .._parallel.cyclic import CyclicGrid
 from .._parallel.layout import Layout
 from .._parallel.libraries import Library
 
-# A library works in double precision and waits for messages, so it only gains from so many ranks and sites on.
-_SHARED_RANKS, _SHARED_SITES = 4, 500
-
-
-def is_worth_sharing(sites: int, ranks: int) -> bool:
-    return ranks >= _SHARED_RANKS and sites >= _SHARED_SITES
-
 
 def eigenpairs(comm: Communicator, library: Library | None, rows: Array, unit: float) -> tuple[Array, Array]:
     """From this rank's rows of the block, whose entries are at most about `unit`. It gets the same rows of the vectors.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._kernels import lapack
@@ -14,12 +16,67 @@ from .._parallel.cyclic import largest_share
 from . import parallel_ldl
 from .levels import profile_widths
 
-MEMORY_SHARE = 0.5  # of a rank's free memory, for copies and factors; the rest is for the blocks and the host
-_SPARSE_BYTES = 40  # for each entry of a sparse matrix, while it is gathered and ordered
-_GRAPH_BYTES = 12  # the same for a parallel solver, which orders the whole graph on a rank
-_IMBALANCE = 2  # of a parallel solver's memory
-_CYCLIC_COPIES = 1.5  # of a rank's share of a dense matrix: its factor, and the buffers in which it moves
-SHIFTED_COST = 4  # times that of the plain factor, because Ω − σC_n is complex or of twice the order
+MEMORY_SHARE = 0.5  # Copies and factors may take this share of a rank's free memory; the blocks and the host need room.
+SHIFTED_COST = 4  # A factor of Ω − σC_n costs so many plain ones, because it is complex or has twice the order.
+_BYTES_TO_GATHER = 40  # An entry of a sparse matrix takes so many bytes while the matrix is gathered and ordered.
+_BYTES_OF_GRAPH = 12  # A parallel solver takes so many for each entry, because one rank orders the whole graph.
+_IMBALANCE = 2  # The fullest rank of a parallel sparse solver holds so many times its even share.
+_COPIES_ON_GRID = 1.5  # A shared dense factor takes so many shares of the matrix, with the buffers in which it moves.
+
+
+class FactorCost(NamedTuple):
+    """The Cholesky factor of an Ω with so many real `entries`. With `shifted`, a method is about that of Ω − σC_n."""
+
+    storage: Storage
+    entries: float
+    n: int
+    real: bool
+    coupled: bool
+    factor: Cost
+    """Its entries, and the flops to make it once."""
+    ranks: int
+    shared: bool
+    """The ranks make it together, and none holds all of it."""
+
+    @property
+    def flops(self) -> float:
+        """Those of all ranks together, to factor Ω and, if it is a shell, to form it first."""
+        forming = 2 * self.entries * self.order(shifted=False) * (not self.storage.has_entries)
+        return forming + self.factor.flops * (1 if self.shared else self.ranks)
+
+    def bytes(self, shifted: bool) -> float:
+        """The memory of the fullest rank for the factor, and for any copy that it needs."""
+        storage, entries, size = self.storage, self.entries, SHIFTED_COST if shifted else 1
+        if self.shared and not storage.is_sparse:
+            return 8 * entries * (_COPIES_ON_GRID * size + (not storage.has_entries)) / self.ranks
+        if self.shared:
+            own = _IMBALANCE * parallel_ldl.bytes_per_entry() * self.factor.entries / self.ranks
+            return (own + _BYTES_OF_GRAPH * entries) * size
+        copies = not storage.has_entries or self.ranks > 1
+        return max(8 * self.factor.entries * (copies + size), _BYTES_TO_GATHER * entries * storage.is_sparse)
+
+    def order(self, shifted: bool) -> int:
+        """That of the largest dense matrix that is factored. Only without a shift do A + B and A − B stay apart."""
+        return 2 * self.n if self.coupled and (shifted or not self.real) else self.n
+
+    def fits(self, memory: float, shifted: bool) -> bool:
+        """Whether it fits in so many bytes, and in 32-bit integers. Those of LAPACK only count the order."""
+        if self.storage.is_sparse:  # A parallel solver counts the graph, and SuperLU both triangles of the factor.
+            counted = self.entries if self.shared else 2 * self.factor.entries
+        else:
+            counted = largest_share(self.order(shifted), self.ranks) if self.shared else 0
+        return self.bytes(shifted) <= memory and lapack.is_countable(counted)
+
+    def require_countable(self, shifted: bool) -> None:
+        """Refuses a dense factor whose shares ScaLAPACK cannot count."""
+        if self.shared and not self.storage.is_sparse:
+            order = self.order(shifted)
+            what = f"a factor of order {order:,}"
+            limits.require_countable(lambda ranks: largest_share(order, ranks), self.ranks, what, "ScaLAPACK")
+
+
+def has_parallel_sparse_solver() -> bool:
+    return parallel_ldl.package() is not None
 
 
 def of_dense_factor(entries: float, order: int) -> Cost:
@@ -33,33 +90,3 @@ def of_factor(operator: Operator) -> Cost:
     several = rows.comm.size > 1
     costs = [cost_of_profile(*profile_widths(rows, part)) if several else cost(part) for part in operator.parts]
     return Cost(*np.sum(costs, axis=0))
-
-
-def factor_bytes(storage: Storage, entries: float, factor: Cost, ranks: int, distributed: bool, shifted: bool) -> float:
-    """The memory of the fullest rank for a factor of an Ω with so many entries, and for any copy that it needs."""
-    size = SHIFTED_COST if shifted else 1
-    if distributed and not storage.is_sparse:
-        return 8 * entries * (_CYCLIC_COPIES * size + (not storage.has_entries)) / ranks
-    if distributed:
-        return (_IMBALANCE * parallel_ldl.bytes_per_entry() * factor.entries / ranks + _GRAPH_BYTES * entries) * size
-    copies = not storage.has_entries or ranks > 1
-    return max(8 * factor.entries * (copies + size), _SPARSE_BYTES * entries * storage.is_sparse)
-
-
-def factor_order(n: int, real: bool, coupled: bool, shifted: bool) -> int:
-    """That of the largest dense matrix that is factored. Only without a shift do A + B and A − B stay apart."""
-    return 2 * n if coupled and (shifted or not real) else n
-
-
-def factor_is_countable(storage: Storage, entries: float, factor: Cost, order: int, ranks: int, shared: bool) -> bool:
-    """Whether 32-bit integers suffice. LAPACK's only count the order, and a parallel sparse solver's the graph."""
-    if storage.is_sparse:
-        return lapack.is_countable(entries if shared else 2 * factor.entries)  # SuperLU keeps both triangles
-    return not shared or lapack.is_countable(largest_share(order, ranks))
-
-
-def require_countable_factor(order: int, ranks: int) -> None:
-    """Of a dense matrix that ScaLAPACK shares."""
-    limits.require_countable(
-        lambda more: largest_share(order, more), ranks, f"a factor of order {order:,}", "ScaLAPACK"
-    )

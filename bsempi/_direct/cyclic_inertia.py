@@ -19,8 +19,8 @@ from .._parallel.cyclic import Cyclic, CyclicGrid
 from .._parallel.libraries import Library
 from .hermitian_form import HermitianForm
 
-_PANEL = 128  # rows of a block, which every rank diagonalizes
-_ROUNDING = 8 * EPS  # of the largest numbers that arose, as `Scale.rounding` has it for a product
+_PIVOT_ORDER = 128  # A pivot block is kept this small, because every rank diagonalizes it.
+_ELIMINATION_ROUNDING = 8 * EPS  # The error is this share of the largest numbers that arose, as it is for a product.
 _TINY = np.finfo(float).tiny
 
 
@@ -41,21 +41,21 @@ def count_below(
             return shifted
 
         count, largest = _by_elimination(scaled())
-        if _ROUNDING * largest <= allowed:
+        if _ELIMINATION_ROUNDING * largest <= allowed:
             return count
         grid.comm.profile.counts["counts_by_eigenvalues"] += 1
         if (found := grid.eigenpairs(scaled(), 1)) is None:
             return None
     sizes = np.abs(found[0])
-    return int((found[0] < 0).sum()) if _ROUNDING * sizes.max() <= max(allowed, sizes.min()) else None
+    return int((found[0] < 0).sum()) if _ELIMINATION_ROUNDING * sizes.max() <= max(allowed, sizes.min()) else None
 
 
 def _by_elimination(M: Cyclic) -> tuple[int, float]:
     """The negative eigenvalues, and a measure of |L||Lᴴ| for M = L(±1)Lᴴ. It overwrites the lower triangle."""
     grid, order = M.grid, M.shape[0]
     negative, largest, in_rows = 0, 0.0, np.zeros(order)
-    for start in range(0, order, _PANEL):
-        stop = min(start + _PANEL, order)
+    for start in range(0, order, _PIVOT_ORDER):
+        stop = min(start + _PIVOT_ORDER, order)
         if not np.isfinite(block := M.diagonal_block(start, stop)).all():
             return 0, np.inf
         values, Q = grid.comm.agreed(lapack.eigh, block)

@@ -11,7 +11,8 @@ from .._kernels.stacks import Array
 from .._operators.operator import Operator
 from .._operators.stored import StoredOperator, stored
 
-_UNIT_VECTORS, _UNIT_VECTORS_OF_A_CORE = 128, 32  # in each product
+# A product takes so many, which keeps a host efficient and the blocks small.
+_UNIT_VECTORS, _UNIT_VECTORS_OF_A_CORE = 128, 32
 
 
 def formed(shell: Operator, interrupted: Callable[[], bool]) -> StoredOperator | None:

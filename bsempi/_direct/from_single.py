@@ -16,17 +16,19 @@ from scipy import linalg, sparse
 from .._kernels.stacks import Array, Stack
 from .._kernels.subnormal import SINGLE_FLOOR, in_precision
 from .._kernels.tridiagonal import Reduction
-from .well_conditioned import is_well_conditioned
+from .routines import is_well_conditioned
 
-_GAP = 1e-4  # of the largest eigenvalue: a thousand times the error of the decomposition
-_LEAST_SPARE, _SPARE_SHARE = 8, 0.05
-_MOST_STEPS, _LEAST_GAIN = 5, 30
+# The refined states must end this share of the largest eigenvalue above the wanted ones. That is a thousand times the
+# error of the decomposition.
+_LEAST_GAP = 1e-4
+_LEAST_SPARE, _SPARE_SHARE = 8, 0.05  # So many further vectors are refined too, since the last ones converge slowest.
+_MOST_STEPS, _LEAST_GAIN = 5, 30  # A step gains four or five digits, so one that gains less has reached rounding.
 
 Suffices = Callable[[Array, Array], bool]
 """Whether pairs with these eigenvalues and these norms of their residuals are accurate enough."""
 
 
-def lowest(matrices: list[Any], count: int, suffices: Suffices) -> tuple[Array | None, Stack]:
+def lowest(matrices: list[Any], count: int, most_spread: float, suffices: Suffices) -> tuple[Array | None, Stack]:
     """All eigenvalues, and the vectors of the `count` lowest. Values far above those have only single precision.
 
     There are None and no vectors if A is not well conditioned, or if a wide cluster lies across the last wanted pair.
@@ -38,9 +40,9 @@ def lowest(matrices: list[Any], count: int, suffices: Suffices) -> tuple[Array |
     reduction = Reduction(rough)
     T = unit * reduction.diagonal, unit * reduction.subdiagonal
     values = linalg.eigvalsh_tridiagonal(*T, lapack_driver="sterf")
-    gap, spare = _GAP * values[-1], max(_LEAST_SPARE, int(_SPARE_SHARE * count))
+    gap, spare = _LEAST_GAP * values[-1], max(_LEAST_SPARE, int(_SPARE_SHARE * count))
     k = max(count + spare, int(np.searchsorted(values, values[count - 1] + gap)))
-    if not is_well_conditioned(values) or k >= min(2 * (count + spare), len(A)):
+    if not is_well_conditioned(values, most_spread) or k >= min(2 * (count + spare), len(A)):
         return nothing
     try:
         V = linalg.eigh_tridiagonal(*T, select="i", select_range=(0, k - 1), lapack_driver="stemr")[1].copy()

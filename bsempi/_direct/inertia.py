@@ -17,15 +17,16 @@ from .._operators.pairing import charges
 from .shifted import plus_diagonal, shifted_matrix
 
 __all__ = ["count_dense"]
-ROUGH = 1e-10  # of the norm: the accuracy of a count that only guides a search
-_DENSE_UP_TO = 3000  # rows of a sparse matrix for which a pivoted dense factorization is affordable
-_SINGLE_FROM = 1e-3  # of the norm: a shift that the rounding of a factor in single precision cannot use up
+ROUGH_ACCURACY = 1e-10  # A count that only guides a search needs no more accuracy than this share of the norm.
+_MOST_ROWS_AS_DENSE = 3000  # Up to so many rows, a sparse matrix can afford a dense factorization with pivots.
+# The rounding of a factor in single precision cannot use up a shift of this share of the norm.
+_LEAST_SHIFT_IN_SINGLE = 1e-3
 
 Counter = Callable[[list[Any], float, float], int | None]
 
 
 def is_small(space: Space) -> bool:
-    return space.form.sectors * space.rows.size <= _DENSE_UP_TO
+    return space.form.sectors * space.rows.size <= _MOST_ROWS_AS_DENSE
 
 
 def _negative(space: Space, matrix: Any, accuracy: float) -> int | None:
@@ -50,7 +51,7 @@ def counter_for_k(space: Space) -> Counter:
 
 def is_definite(matrices: list[Any], stiffening: float, norm: float) -> bool:
     def definite(matrix: Any) -> bool:
-        if not sparse.issparse(matrix) and stiffening > _SINGLE_FROM * norm:
+        if not sparse.issparse(matrix) and stiffening > _LEAST_SHIFT_IN_SINGLE * norm:
             single = in_precision(matrix, np.float32, norm)
             single[np.diag_indices(len(single))] += stiffening / norm / 2
             (factor,) = linalg.get_lapack_funcs(("potrf",), (single,))

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .._blocks.block import Block
-from .._kernels.cholesky import Cost
 from .._kernels.stacks import EPS, Array
 from .._operators.operator import Operator
 from .._operators.stored import StoredOperator
@@ -24,19 +23,16 @@ from . import (
     cyclic_factors,
     cyclic_inertia,
     distributed,
-    eigenvectors,
     forming,
     from_single,
     inertia,
-    parallel_ldl,
-    well_conditioned,
+    on_root,
     whole,
 )
 from .all_states import Finding, Range
-from .cyclic_eigenvectors import Decomposition
-from .dense_cost import Size
 from .hermitian_form import HermitianForm
 from .inverse import Inverse
+from .routines import LAPACK, Attempt, Decomposition, DensePlan, Routine
 
 
 class Direct:
@@ -74,7 +70,7 @@ class Direct:
     @property
     def distributed(self) -> bool:
         """Whether factors of a sparse Ω are shared among the ranks."""
-        return self._operator.storage.is_sparse and self._comm.size > 1 and parallel_ldl.package() is not None
+        return self._operator.storage.is_sparse and self._comm.size > 1 and cost.has_parallel_sparse_solver()
 
     @cached_property
     def library(self) -> Library | None:
@@ -87,40 +83,24 @@ class Direct:
         return not self._operator.storage.is_sparse and self._comm.size > 1 and self.library is not None
 
     @cached_property
-    def cost(self) -> Cost:
-        """The entries of a Cholesky factor, and the flops to make it once."""
-        return cost.of_factor(self._operator)
-
-    @property
-    def flops(self) -> float:
-        """Those of all ranks together, to factor Ω and, if it is a shell, to form it first."""
-        forming_flops = 2 * self._operator.entries * self._space.rows.size * (not self._operator.storage.has_entries)
-        return forming_flops + self.cost.flops * (1 if self.distributed or self.cyclic else self._comm.size)
-
-    def factor_bytes(self, *, shifted: bool = False) -> float:
-        operator, ranks, shared = self._operator, self._comm.size, self.distributed or self.cyclic
-        return cost.factor_bytes(operator.storage, operator.entries, self.cost, ranks, shared, shifted)
+    def cost(self) -> cost.FactorCost:
+        operator, space = self._operator, self._space
+        form = operator.storage, operator.entries, space.n, space.split, operator.coupled
+        return cost.FactorCost(*form, cost.of_factor(operator), self._comm.size, self.distributed or self.cyclic)
 
     def fits(self, *, shifted: bool = False) -> bool:
-        has_room = self._operator.may_be_copied and self.factor_bytes(shifted=shifted) <= self.spare_memory
-        return has_room and self.factor_is_countable(shifted)
-
-    def factor_is_countable(self, shifted: bool) -> bool:
-        operator, order, shared = self._operator, self._factor_order(shifted), self.distributed or self.cyclic
-        return cost.factor_is_countable(operator.storage, operator.entries, self.cost, order, self._comm.size, shared)
-
-    def _factor_order(self, shifted: bool) -> int:
-        return cost.factor_order(self._space.n, self._space.split, self._operator.coupled, shifted)
+        """Whether a factor is allowed, and has room."""
+        return self._operator.may_be_copied and self.cost.fits(self.spare_memory, shifted)
 
     def _for_scalapack(self, *, shifted: bool) -> tuple[Library, StoredOperator]:
         """A factor that it cannot count is refused before a shell is formed."""
-        cost.require_countable_factor(self._factor_order(shifted), self._comm.size)
+        self.cost.require_countable(shifted)
         assert self.library is not None
         return self.library, self.matrix()
 
     # Matrices.
 
-    def formed(self, interrupted: Callable[[], bool] = bool) -> StoredOperator | None:
+    def formed(self, interrupted: Callable[[], bool] = lambda: False) -> StoredOperator | None:
         """A shell as a stored matrix, from n products. None if `interrupted` said so between two of them."""
         self._comm.profile.steps.append("forming")
         return forming.formed(self._operator, interrupted)
@@ -138,12 +118,12 @@ class Direct:
         self._kept["formed"] = self.formed(interrupted)
         return self._kept["formed"] or self._kept.pop("formed")
 
-    def core(self, sites: Array, unit: float) -> tuple[Array, Array]:
+    def core(self, sites: Array, unit: float, *, shared: bool) -> tuple[Array, Array]:
         """The eigenvalues of the block of A on these sites, and this rank's rows of its vectors."""
-        library = self.library if core.is_worth_sharing(len(sites), self._comm.size) else None
+        library = self.library if shared else None
         return core.eigenpairs(self._comm, library, forming.submatrix_of_a(self._operator, sites), unit)
 
-    def on_root(self, task: Callable[[list[Any]], Any]) -> Any:
+    def _on_root(self, task: Callable[[list[Any]], Any]) -> Any:
         """Gathers Ω on rank 0, and runs a task there on its sectors. The other ranks get None, or its exception."""
         matrices, answer = self._once("on root", lambda: self._gathered(self.matrix(), on_root=True)), None
         with self._comm.together():
@@ -183,7 +163,7 @@ class Direct:
         """The inverse of Ω without its coupling blocks."""
         if not self._operator.coupled:
             return self.factorize()
-        self._comm.require_memory(self.factor_bytes(), "a factor of A")
+        self._comm.require_memory(self.cost.bytes(shifted=False), "a factor of A")
         A = self.matrix().without_coupling()
         of_a = self._owned(Direct(A).factorize())
 
@@ -206,7 +186,7 @@ class Direct:
             if self.cyclic:
                 given = self._for_scalapack(shifted=True)
                 return self._owned(cyclic_factors.inverse_inside(*given, shift, norm, single))
-            solver = self.on_root(lambda matrices: whole.indefinite_solver(self._space, matrices, shift, norm, single))
+            solver = self._on_root(lambda matrices: whole.indefinite_solver(self._space, matrices, shift, norm, single))
             return self._owned(whole.inverse_on_root(self._space, solver))
 
     def factorize_at(self, shift: complex, norm: float) -> Inverse:
@@ -215,11 +195,11 @@ class Direct:
         with self._factoring():
             if self.cyclic:
                 return self._owned(cyclic_factors.inverse_at(*self._for_scalapack(shifted=True), shift))
-            solver = self.on_root(lambda matrices: whole.complex_solver(self._space, matrices, shift))
+            solver = self._on_root(lambda matrices: whole.complex_solver(self._space, matrices, shift))
             return self._owned(whole.inverse_on_root(self._space, solver))
 
     def _cholesky(self) -> Inverse:
-        self._comm.require_memory(self.factor_bytes(), "a factor of Ω")
+        self._comm.require_memory(self.cost.bytes(shifted=False), "a factor of Ω")
         library, matrix = self._for_scalapack(shifted=False) if self.cyclic else (None, self.matrix())
         with self._factoring():
             if self.distributed:
@@ -256,17 +236,17 @@ class Direct:
                 if count is not None or not inertia.is_small(space):
                     return count
             count_in = inertia.counter_for_k(space) if paired else inertia.counter(space)
-            return self._comm.broadcast(self.on_root(lambda matrices: count_in(matrices, shift, accuracy)))
+            return self._comm.broadcast(self._on_root(lambda matrices: count_in(matrices, shift, accuracy)))
 
     def count_roughly(
         self, shift: float, norm: float, precision: type[np.floating], *, paired: bool = False
     ) -> int | None:
         """The same count for a shift inside the spectrum, by the cheaper elimination where a dense Ω is gathered."""
         if self._operator.storage.is_sparse or paired or self.cyclic:
-            return self.count_below(shift, norm, inertia.ROUGH * norm, paired=paired)
+            return self.count_below(shift, norm, inertia.ROUGH_ACCURACY * norm, paired=paired)
         with self._factoring():
             count = partial(inertia.count_dense, shift=shift, norm=norm, precision=precision)
-            return self._comm.broadcast(self.on_root(partial(count, coupled=self._operator.coupled)))
+            return self._comm.broadcast(self._on_root(partial(count, coupled=self._operator.coupled)))
 
     def is_definite(self, stiffening: float, norm: float) -> bool:
         """Whether Ω + δI is positive definite."""
@@ -276,55 +256,43 @@ class Direct:
             if self.cyclic:
                 library, matrix = self._for_scalapack(shifted=False)
                 return cyclic_factors.is_definite(library, matrix.shifted(stiffening))
-            return self._comm.broadcast(self.on_root(lambda parts: inertia.is_definite(parts, stiffening, norm)))
+            return self._comm.broadcast(self._on_root(lambda parts: inertia.is_definite(parts, stiffening, norm)))
 
     # Eigenvectors.
 
-    def size(self, k: int, tol: float, *, paired: bool = False) -> Size:
-        space, coupled = self._space, self._operator.coupled
-        n = space.n // (1 + paired)
-        return Size(n, space.split, coupled, min(k, n), self._comm.size, lambda: self.library, tol)
-
-    def decompositions(self, size: Size, count: int, suffices: from_single.Suffices) -> Iterator[Decomposition]:
-        """The lowest pairs by the quick ways that suit this size, the fastest first. Ω must be well conditioned."""
-        if size.suits_product_form and not size.by_library:
-            return
-        what = f"the dense method at n = {size.n}"
-        self._comm.require_memory(size._replace(k=count).usual_memory, what, on_root=not size.is_shared)
-        if size.from_single and count <= size.k:
-            values, Z = self._eigenvectors(lambda parts: from_single.lowest(parts, count, suffices))
+    def decomposition(self, plan: DensePlan, attempt: Attempt, suffices: from_single.Suffices) -> Decomposition | None:
+        """By one of the quick routines. None where that finds Ω not definite, or not well conditioned."""
+        routine, count, spread = attempt.routine, attempt.vectors, plan.most_spread
+        if routine is Routine.FROM_SINGLE:
             self._comm.profile.counts["single_precision_reductions"] += 1
-            yield from [] if values is None else [Decomposition(values, Z)]
-        if size.by_library or (size.on_grid and size.coupled and size.real):
-            ways = cyclic_eigenvectors.decompositions(*self._for_grid(size), count)
-            while True:
-                with self._comm.profile.phase("rayleigh_ritz"):
-                    if (found := next(ways, None)) is None:
-                        return
-                yield found
+            values, Z = self._eigenvectors(lambda parts: from_single.lowest(parts, count, spread, suffices))
+        elif routine is Routine.SINGULAR_VALUES:
+            values, Z = self._eigenvectors(lambda parts: on_root.by_singular_values(parts, count, spread))
         else:
-            values, Z = self._eigenvectors(lambda parts: well_conditioned.lowest(parts, count, size.coupled))
-            yield from [] if values is None else [Decomposition(values, Z)]
+            given = self._for_grid(plan)
+            with self._comm.profile.phase("rayleigh_ritz"):
+                return cyclic_eigenvectors.ROUTINES[routine](*given, count, spread)
+        return None if values is None else Decomposition(values, Z)
 
-    def in_range(self, size: Size, wanted: Range, *, paired: bool, definite: bool) -> Finding | None:
-        """The same pairs by the slower way that refines them. With `paired`, only those of the momentum k."""
-        (library, matrix), form = self._for_grid(size), HermitianForm(self._space, paired)
+    def refined_on_grid(self, plan: DensePlan, wanted: Range, *, paired: bool, definite: bool) -> Finding | None:
+        """Any range of pairs, by Newton steps. With `paired`, only those of the momentum k."""
+        (library, matrix), form = self._for_grid(plan), HermitianForm(self._space, paired)
         self._comm.profile.counts["refined_solves"] += 1
         with self._comm.profile.phase("rayleigh_ritz"), closing(CyclicGrid(library, form.rows)) as grid:
             omega = grid.from_rows(form.omega(matrix), form.dtype)
-            return all_states.in_range(omega, form, size.n, wanted, definite=definite)
+            return all_states.in_range(omega, form, self._space.n // (1 + paired), wanted, definite=definite)
 
-    def _for_grid(self, size: Size) -> tuple[Library | None, StoredOperator]:
-        """Without a library, the grid is rank 0 alone."""
-        if size.by_library:
-            self._comm.profile.counts["elpa_solves" if size.has_elpa else "scalapack_solves"] += 1
-        else:
-            self._note_gathering(self.matrix())
-        return self.library if size.by_library else None, self.matrix()
-
-    def lowest_on_root(self, size: Size, count: int, refine: bool) -> tuple[float | None, Block]:
+    def refined_on_root(self, count: int, refine: bool) -> tuple[float | None, Block]:
         """The eigenvalue after the lowest pairs, and their vectors. Or None, and a pair without curvature."""
-        return self._eigenvectors(lambda parts: eigenvectors.lowest(parts, count, size, refine))
+        return self._eigenvectors(lambda parts: on_root.by_rayleigh_ritz(parts, count, refine))
+
+    def _for_grid(self, plan: DensePlan) -> tuple[Library | None, StoredOperator]:
+        """Without a library, the grid is rank 0 alone."""
+        if plan.library == LAPACK:
+            self._note_gathering(self.matrix())
+            return None, self.matrix()
+        self._comm.profile.counts[f"{plan.library.lower()}_solves"] += 1
+        return self.library, self.matrix()
 
     def _eigenvectors(self, decompose: Callable[[list[Any]], tuple[Any, Array]]) -> tuple[Any, Block]:
         """Runs a dense decomposition on rank 0.
@@ -337,7 +305,7 @@ class Direct:
             return [(finding, columns[:, owned]) for owned in self._space.rows.ranges]
 
         with self._comm.profile.phase("rayleigh_ritz"):
-            finding, columns = self._comm.deal(self.on_root(shares) or [None] * self._comm.size)[0]
+            finding, columns = self._comm.deal(self._on_root(shares) or [None] * self._comm.size)[0]
         vectors = self._space.empty(columns.shape[2] // self._space.width)
         vectors.sectors[:] = (columns.real if self._space.split else columns).swapaxes(1, 2)
         return finding, vectors

@@ -13,18 +13,18 @@ import numpy as np
 from .._kernels.stacks import Array
 from .._parallel.layout import Layout
 
-_DENSE_ROW = 10  # times √n entries: orderings put such a row last, where it fills nothing
-_DEPTH = 3  # times √n levels: a deeper graph is thin, and has shown its width by then
-_COMPONENTS = 4  # that are searched; the rest are taken to be like the widest
+_LEAST_DENSE_ROW = 10  # Orderings put a row of so many times √n entries last, where it fills nothing.
+_MOST_DEPTH = 3  # A graph of more than so many times √n levels is thin, and has shown its width by then.
+_MOST_COMPONENTS = 4  # Only so many are searched, since each takes messages. The rest are taken to be like the widest.
 
 
 def profile_widths(rows: Layout, local: Any) -> tuple[Array, int]:
     """An estimate of each row's distance from its first entry after ordering, and the number of dense rows."""
     comm, degrees = rows.comm, np.diff(local.indptr)
-    dense = degrees > max(16, _DENSE_ROW * math.sqrt(rows.size))
+    dense = degrees > max(16, _LEAST_DENSE_ROW * math.sqrt(rows.size))
     left = ~dense & (degrees > 1)
     levels: list[int] = []
-    for _ in range(_COMPONENTS):
+    for _ in range(_MOST_COMPONENTS):
         row = int((degrees * left).argmax()) if left.any() else None
         if (seed := max(comm.collect((0, -1) if row is None else (int(degrees[row]), rows.start + row)))[1]) < 0:
             break
@@ -39,7 +39,7 @@ def profile_widths(rows: Layout, local: Any) -> tuple[Array, int]:
 def _search(rows: Layout, local: Any, seed: int, unseen: Array) -> tuple[list[int], int]:
     """The sizes of the levels from `seed`, and a row of the last. It clears in `unseen` what it has reached."""
     reached, sizes, last = np.array([seed]), [], seed
-    for _ in range(int(_DEPTH * math.sqrt(rows.size)) + 2):
+    for _ in range(int(_MOST_DEPTH * math.sqrt(rows.size)) + 2):
         own = rows.local_among(reached)
         own = np.unique(own[unseen[own]])
         unseen[own] = False

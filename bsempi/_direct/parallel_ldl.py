@@ -20,7 +20,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     # Exchanging rows would lose the inertia.
     "superlu_dist": {"mat_superlu_dist_rowperm": "NOROWPERM"},
 }
-_COLUMNS = 8  # of PETSc's scalars in every solve: SuperLU_DIST keeps the set-up of the first
+_COLUMNS_PER_SOLVE = 8  # Every solve has so many, because SuperLU_DIST keeps the set-up of the first.
 
 
 def package() -> str | None:
@@ -42,7 +42,7 @@ class ParallelLdl:
         # On a communicator that SuperLU_DIST has used before, some releases of PETSc ignore its options.
         self._mpi = comm.mpi.Dup()
         mat, pc = rows.square_mat(_with_whole_diagonal(rows, local), self._mpi), PETSc.PC().create(self._mpi)
-        self._sides = [np.zeros((_COLUMNS, rows.local), PETSc.ScalarType) for _ in range(2)]
+        self._sides = [np.zeros((_COLUMNS_PER_SOLVE, rows.local), PETSc.ScalarType) for _ in range(2)]
         self._objects = [mat, pc, *(rows.dense_mat(side, self._mpi) for side in self._sides)]
         comm.temporary(self)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -65,7 +65,7 @@ class ParallelLdl:
         given, found = (
             side.view(float).reshape(*side.shape, side.itemsize // 8).swapaxes(1, 2) for side in self._sides
         )
-        solved, step = np.empty_like(columns), _COLUMNS * given.shape[1]
+        solved, step = np.empty_like(columns), _COLUMNS_PER_SOLVE * given.shape[1]
         for start in range(0, len(columns), step):
             panel = np.zeros((step, self._rows.local))
             panel[: len(columns) - start] = columns[start : start + step]

@@ -18,7 +18,7 @@ from .._operators.stored import StoredOperator
 from .inverse import Inverse
 from .shifted import at_complex_shift, shifted_matrix
 
-_COLUMNS = 64  # for each triangular solve, which copies them
+_COLUMNS_PER_SOLVE = 64  # A triangular solve copies its columns, so it gets only so many at a time.
 _TINY = np.finfo(float).tiny
 
 
@@ -47,8 +47,8 @@ def _by_sector(space: Space, matrices: list[Any], own: slice) -> tuple[Callable[
 
     def solve(block: Block) -> None:
         for solver, columns in zip(solvers, block.sectors, strict=True):
-            for start in range(0, len(columns), _COLUMNS):
-                columns[start : start + _COLUMNS] = solver(columns[start : start + _COLUMNS])
+            for start in range(0, len(columns), _COLUMNS_PER_SOLVE):
+                columns[start : start + _COLUMNS_PER_SOLVE] = solver(columns[start : start + _COLUMNS_PER_SOLVE])
 
     return solve, None
 
@@ -61,8 +61,8 @@ def shifted_inverse(space: Space, matrices: list[Any], shift: float) -> Inverse:
         return Inverse(None, definite=False)
 
     def solve(block: Block) -> None:
-        for start in range(0, len(block), _COLUMNS // 2):
-            pairs = block.local[start : start + _COLUMNS // 2]
+        for start in range(0, len(block), _COLUMNS_PER_SOLVE // 2):
+            pairs = block.local[start : start + _COLUMNS_PER_SOLVE // 2]
             pairs[:] = _on_pairs(space, solver, pairs)
 
     return Inverse(_on_whole_columns(space, solve))

@@ -17,16 +17,17 @@ from .abinit_zone import Zone
 from .crystal import Crystal, with_phase
 from .raw import RawFile
 
-_HEADFORM, _FFORM = 80, 1002
-_COPYING_SECONDS, _COPYING_RATE = 0.5, 5e7  # by which a copy of a folder may reorder its files; bytes a second
-_FIRST_RECORD = 16  # bytes: the version in 8 characters, headform and fform
-_MARKER, _ENTRY = 4, 16  # bytes of a record's length, which stands before and after it, and of a complex number
+_HEADFORM, _FFORM = 80, 1002  # These are Abinit's codes for the layout of the header, and for a kernel.
+# A copy of a folder may reorder its files by so many seconds, and by their size at so many bytes a second.
+_COPYING_SECONDS, _COPYING_RATE = 0.5, 5e7
+_FIRST_RECORD_BYTES = 16  # It holds the version in 8 characters, headform and fform.
+_MARKER_BYTES, _ENTRY_BYTES = 4, 16  # A record's length stands before and after it, and an entry is a complex number.
 
 
 def is_abinit(start: bytes) -> bool:
-    marker = _FIRST_RECORD.to_bytes(_MARKER, "little")
-    return start[:_MARKER] == marker == start[_MARKER + _FIRST_RECORD :][:_MARKER] and bool(
-        re.match(rb"\s*\d+\.\d", start[_MARKER:])
+    marker = _FIRST_RECORD_BYTES.to_bytes(_MARKER_BYTES, "little")
+    return start[:_MARKER_BYTES] == marker == start[_MARKER_BYTES + _FIRST_RECORD_BYTES :][:_MARKER_BYTES] and bool(
+        re.match(rb"\s*\d+\.\d", start[_MARKER_BYTES:])
     )
 
 
@@ -114,8 +115,8 @@ def _labels(header: _Header) -> Array | None:
 def _traces(path: Path, header: _Header) -> Array:
     """The sum of A's diagonal over the first spin's transitions at each k-point."""
     file, lengths = RawFile(path), np.arange(1, header.spins[0] + 1)
-    ends = header.position + np.cumsum(_ENTRY * lengths + 2 * _MARKER)
-    diagonal = [file.read(end - _MARKER - _ENTRY, 1, "<f8")[0] for end in ends.tolist()]
+    ends = header.position + np.cumsum(_ENTRY_BYTES * lengths + 2 * _MARKER_BYTES)
+    diagonal = [file.read(end - _MARKER_BYTES - _ENTRY_BYTES, 1, "<f8")[0] for end in ends.tolist()]
     return np.reshape(diagonal, (header.k_points, -1)).sum(axis=1)
 
 
@@ -134,7 +135,7 @@ def _haydock_dipoles(path: Path, crystal: Crystal) -> Rows | None:
     if coupled or len(records) != 2 + 6 * directions or contents[3].read(0, 1, "<i4")[0] != 1:
         raise InputError(f"{path} holds the dipoles only after a run with bs_haydock_niter 1 and bs_coupling 0")
     factors = np.array([contents[at].read(0, 1, "<c16")[0].real for at in range(7, len(records), 6)])
-    starts = [contents[at].read(0, records[at].length // _ENTRY, "<c16") for at in range(5, len(records), 6)]
+    starts = [contents[at].read(0, records[at].length // _ENTRY_BYTES, "<c16") for at in range(5, len(records), 6)]
     lengths = np.sqrt(-factors * crystal.volume / (4 * np.pi * crystal.spin_factor))
     return from_array(np.transpose(starts) * lengths, f"dipoles ({path})")
 
@@ -148,18 +149,18 @@ def read(path: Path, role: str, name: str) -> Rows:
     n, up = sum(spins), spins[0]
     # Each column is one record, or for the second spin two: its rows of the first spin come after both triangles.
     lengths = np.concatenate([*(np.arange(1, count + 1) for count in spins), np.full(n - up, up)])
-    ends = position + np.cumsum(_ENTRY * lengths + 2 * _MARKER)
+    ends = position + np.cumsum(_ENTRY_BYTES * lengths + 2 * _MARKER_BYTES)
     file.require(int(ends[-1]), path)
-    if any(file.read(int(ends[j]) - _MARKER, 1, "<i4")[0] != _ENTRY * lengths[j] for j in (0, n - 1, -1)):
+    if any(file.read(int(ends[j]) - _MARKER_BYTES, 1, "<i4")[0] != _ENTRY_BYTES * lengths[j] for j in (0, n - 1, -1)):
         raise InputError(f"{path} does not hold the columns of a triangle in double precision, as Abinit writes them")
-    starts = (ends - _MARKER - _ENTRY * lengths).tolist()
+    starts = (ends - _MARKER_BYTES - _ENTRY_BYTES * lengths).tolist()
 
     def column(j: int, start: int, stop: int) -> Array:
         """Rows from `start` up to `stop`, which is at most j + 1."""
         if j >= up > start and stop > up:
             return np.concatenate([column(j, start, up), column(j, up, stop)])
         record, first = (j, 0) if j < up else (j, up) if start >= up else (n + j - up, 0)
-        return file.read(starts[record] + _ENTRY * (start - first), stop - start, "<c16")
+        return file.read(starts[record] + _ENTRY_BYTES * (start - first), stop - start, "<c16")
 
     def lower(start: int, stop: int) -> Array:
         rows = np.zeros((stop - start, n), complex)
@@ -186,8 +187,8 @@ def _header(file: RawFile, path: Path) -> _Header:
         """As integers."""
         nonlocal position
         length = int(file.read(position, 1, "<i4")[0])
-        start, position = position + _MARKER, position + length + 2 * _MARKER
-        if length < 0 or file.read(position - _MARKER, 1, "<i4")[0] != length:
+        start, position = position + _MARKER_BYTES, position + length + 2 * _MARKER_BYTES
+        if length < 0 or file.read(position - _MARKER_BYTES, 1, "<i4")[0] != length:
             raise InputError(f"{path} is damaged: a record of its header has two different lengths")
         return file.read(start, length // 4, "<i4")
 
@@ -199,7 +200,7 @@ def _header(file: RawFile, path: Path) -> _Header:
     *spins, k_points = record().tolist()
     if len(spins) != channels or channels not in (1, 2) or min(spins) < 1:
         raise InputError(f"{path} has a header that bsempi cannot read. It knows those of Abinit 9 and 10")
-    file.require(position + _ENTRY * sum(spins) ** 2 // 2, path)
+    file.require(position + _ENTRY_BYTES * sum(spins) ** 2 // 2, path)
     lattice, zone = sizes[32:50].view("<f8").reshape(3, 3), Zone.parse(sizes, arrays.tobytes(), mesh.tobytes())
     electrons = float(mesh[2:4].view("<f8")[0])
     return _Header(spins, position, k_points, int(sizes[10]), int(sizes[59]), electrons, lattice, zone)

@@ -17,7 +17,7 @@ from .failures import ScratchError
 from .parts import pick
 from .text import is_compressed, open_unpacked
 
-_PIECE_BYTES = 2**20
+_PIECE_BYTES = 2**20  # A file is unpacked in pieces of this size, so that it is never held whole.
 _NO_MATRIX = ("readme", "license", "licence", ".")
 
 

@@ -17,9 +17,9 @@ from .._kernels.stacks import Array
 from .parts import require_fits
 from .settings import PACKINGS, FileSettings, name_of
 
-_NETCDF_FILL = 9.969209968386869e36
-_TALL = 4  # times its width: such chunks are read by columns
-_BAND_BYTES = 2**28  # of a row of chunks, beyond which they are unpacked several times
+_NETCDF_FILL = 9.969209968386869e36  # NetCDF stores this number where nothing was written.
+_LEAST_TALL_RATIO = 4  # Chunks that are so many times as high as they are wide are read faster by columns.
+_MOST_BAND_BYTES = 2**28  # A larger row of chunks is not kept in memory, and is unpacked several times instead.
 
 Band = Callable[[int, int], Array]
 
@@ -110,9 +110,9 @@ def _rows(stored: Stored, name: str, shape: tuple[int, int], inner: int) -> Rows
             return stored.slab((slice(None), slice(start, stop))).T
         return np.vstack([along(*panel)[:, start:stop].copy() for panel in panels(slice(0, shape[0]), shape[1])]).T
 
-    tall = len(stored.chunks) == 2 and stored.chunks[0] > _TALL * stored.chunks[1]
+    tall = len(stored.chunks) == 2 and stored.chunks[0] > _LEAST_TALL_RATIO * stored.chunks[1]
     fast, slow = (across, along) if tall else (along, across)
-    height = min((stored.chunks[tall] if stored.chunks else 1) * inner, _BAND_BYTES // (16 * max(1, *shape)))
+    height = min((stored.chunks[tall] if stored.chunks else 1) * inner, _MOST_BAND_BYTES // (16 * max(1, *shape)))
     whole_chunks: Band = _WholeChunks(fast, height) if height > 1 else fast
     header = Rows(
         name,

@@ -11,9 +11,9 @@ from .._parallel.layout import Layout
 from .failures import reading
 from .raw import RawFile
 
-_PIECE_BYTES = 2**20
-_POLYNOMIAL = 0xEDB88320  # like all polynomials here, with x⁰ in the highest bit
-_X_TO_THE_8 = 1 << 23
+_PIECE_BYTES = 2**20  # A file is summed in pieces of this size, so that it is never held whole.
+_POLYNOMIAL = 0xEDB88320  # This is that of CRC-32. Like all polynomials here, it has x⁰ in the highest bit.
+_X_TO_THE_8 = 1 << 23  # Multiplying by it moves a checksum on by one byte.
 
 
 def crc32(comm: Communicator, file: RawFile, start: int, length: int) -> int:

@@ -10,7 +10,8 @@ from .crystal import Crystal
 from .failures import reading
 from .files import open_matrix, split_location
 
-_AXES, _DIRECTIONS = 3, 12  # at most: in general, and of a crystal
+# A file has one vector for each axis, but a crystal's may have one for each direction of the field.
+_MOST_AXES, _MOST_DIRECTIONS = 3, 12
 
 
 def open_dipoles(location: str | None, n: int, crystal: Crystal | None) -> Rows | None:
@@ -20,7 +21,7 @@ def open_dipoles(location: str | None, n: int, crystal: Crystal | None) -> Rows 
     path, part = split_location(location)
     with reading(path):
         own = crystal.read_dipoles(path, part) if crystal else None
-    rows, most = own or open_matrix(location, "dipoles"), _DIRECTIONS if crystal else _AXES
+    rows, most = own or open_matrix(location, "dipoles"), _MOST_DIRECTIONS if crystal else _MOST_AXES
     if n not in rows.shape[: 1 + (rows.shape[0] <= most)]:
         raise InputError(f"{rows.name} has shape {rows.shape}, but the problem has n = {n} rows")
     if (components := rows.shape[rows.shape[0] == n]) > most:

@@ -41,7 +41,7 @@ READABLE = (
     "MATLAB .mat, PETSc binary, Rutherford–Boeing, Fortran records and raw binary, also compressed or in an archive; "
     "and the files of Abinit, Yambo and BSEPACK (as abinit, yambo and bsepack)"
 )
-_DEEPEST = 2  # archives within each other
+_MOST_NESTED_ARCHIVES = 2  # A compressed tar file is two archives, and anything deeper is no matrix file.
 
 
 def split_location(location: str) -> tuple[Path, str | None]:
@@ -122,7 +122,7 @@ def _open(path: Path, part: str | None, role: str, name: str, settings: FileSett
         raise InputError(f"{path} is empty")
     zipped = start.startswith(b"PK") and (is_compressed(path) or not numpy_files.is_npz(path))
     if archives.is_tar(start) or zipped or (is_compressed(path) and not _is_text(start)):
-        if depth == _DEEPEST:
+        if depth == _MOST_NESTED_ARCHIVES:
             raise InputError(f"{name} is packed too deep. Unpack it")
         return archives.read(path, part, role, lambda copy, inner: _open(copy, inner, role, name, settings, depth + 1))
     if not _is_text(start) and (pair := _split_matrix(path, part, role)):

@@ -16,8 +16,9 @@ from .arrays import matrix_of
 from .raw import RawFile, stored_at
 from .settings import FileSettings, name_of
 
-_HEADER_BYTES = 64  # a record up to this long may hold the sizes
-_SAMPLE, _ENOUGH = 4096, 12  # numbers that are looked at to tell the precision, and that must differ
+_MOST_HEADER_BYTES = 64  # A record up to this long is too short for a matrix, and may hold its sizes.
+# The precision is told from so many numbers, of which so many must differ to rule out chance.
+_SAMPLED_NUMBERS, _LEAST_DISTINCT = 4096, 12
 
 
 class Record(NamedTuple):
@@ -85,10 +86,10 @@ def read(file: RawFile, marker: np.dtype, role: str, name: str, settings: FileSe
     readings = _readings(longest, len(body), role, settings)
     if settings.dtype is None:
         small = [
-            Joined(file, [r]).read(0, r.length // 4, f"{ending}i4") for r in every[:4] if r.length <= _HEADER_BYTES
+            Joined(file, [r]).read(0, r.length // 4, f"{ending}i4") for r in every[:4] if r.length <= _MOST_HEADER_BYTES
         ]
         readings = [r for r in readings if any(r.shape[0] in sizes for sizes in small)] or readings
-        words = Joined(file, body).read(0, 2 * min(_SAMPLE, longest * len(body) // 8), f"{ending}f4")
+        words = Joined(file, body).read(0, 2 * min(_SAMPLED_NUMBERS, longest * len(body) // 8), f"{ending}f4")
         if len({r.code in ("f4", "c8") for r in readings}) > 1 and (single := _is_single(words, ending)) is not None:
             readings = [r for r in readings if (r.code in ("f4", "c8")) == single]
     readings = [r for r in readings if r.records == len(body)] or readings
@@ -126,4 +127,4 @@ def _is_single(words: Array, ending: str) -> bool | None:
         tails = np.unique(np.abs(words[int(ending == ">") :: 2].astype(float)))
     if not (tails < 1e10).all() or (ending == "<" and not tails.any()):
         return False
-    return True if np.count_nonzero(tails > 1e-15) >= _ENOUGH else None
+    return True if np.count_nonzero(tails > 1e-15) >= _LEAST_DISTINCT else None

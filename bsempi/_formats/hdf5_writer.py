@@ -25,12 +25,13 @@ from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from . import storage
 
-_CHUNK_COLUMNS = 32
-_CHUNK_ROWS = 16, 1024  # at least and at most
-_READERS = 1024  # ranks that can each read chunks of their own
-_BAND_BYTES = 2**23  # that rank 0 holds at a time
+_CHUNK_COLUMNS = 32  # A chunk has so many columns, so that a few vectors are read without all the others.
+_CHUNK_ROWS = 16, 1024  # It has at least and at most so many rows, which keeps both the index and each chunk small.
+_MOST_READERS = 1024  # The chunks are low enough that so many ranks can each read chunks of their own.
+_BAND_BYTES = 2**23  # Rank 0 holds so many at a time, so that it needs no room for the whole result.
 _LIBRARY = ("v110", "v110")
-_ROOM = 2  # times the matrices' size that must be free, because parallel HDF5 does not survive a failed write
+# So many times the matrices' size must be free, because parallel HDF5 does not survive a failed write.
+_LEAST_FREE_ROOM = 2
 
 Columns = dict[str, tuple[Layout, Array]]
 """Distributed matrices by name, each as this rank's (columns, rows)."""
@@ -116,7 +117,7 @@ def _write_own_rows(dataset: Any, layout: Layout, local: Array) -> None:
 
 def _has_room(path: Path, contents: Contents) -> bool:
     size = sum(layout.size * len(local) * local.itemsize for layout, local in contents.distributed.values())
-    needed, limit = _ROOM * size + _BAND_BYTES, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    needed, limit = _LEAST_FREE_ROOM * size + _BAND_BYTES, resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     return shutil.disk_usage(path.parent).free > needed and (limit == resource.RLIM_INFINITY or limit > needed)
 
 
@@ -128,7 +129,7 @@ def _write_small_parts(file: Any, contents: Contents) -> None:
 
 
 def _chunks(layout: Layout, local: Array) -> tuple[int, int]:
-    height = min(layout.size, int(np.clip(layout.size // _READERS, *_CHUNK_ROWS)))
+    height = min(layout.size, int(np.clip(layout.size // _MOST_READERS, *_CHUNK_ROWS)))
     return height, math.ceil(len(local) / math.ceil(len(local) / _CHUNK_COLUMNS))
 
 

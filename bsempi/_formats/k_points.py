@@ -6,7 +6,7 @@ import numpy as np
 
 from .._kernels.stacks import Array
 
-SAME_POINT = 1e-4  # single precision gives 1e-6
+SAME_POINT = 1e-4  # Closer k-points are the same one, because single precision leaves errors of 1e-6.
 
 
 def stars(images: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import struct
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,7 +39,9 @@ def read(path: Path, part: str | None, role: str, name: str, settings: FileSetti
         require_fits(size, name)
         if size > 8 * 1032 * path.stat().st_size:  # the most that deflate can pack, at one byte a number
             raise InputError(f"{name} is truncated: it cannot hold a matrix of shape {variables[key][0]}")
-    value = io.loadmat(path, appendmat=False, variable_names=[key])[key]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)  # Either of SciPy's sparse classes serves.
+        value = io.loadmat(path, appendmat=False, variable_names=[key])[key]
     for field in fields:
         if field not in (getattr(value.dtype, "names", None) or ()):
             raise InputError(f"{path}: {key} has no field {field!r}")

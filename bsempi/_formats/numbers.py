@@ -25,7 +25,8 @@ from .._parallel.communicator import Communicator
 from .failures import reading
 from .text import BLANKS, encoding_of, in_plain_notation, is_compressed, open_text
 
-_PIECE_BYTES, _END = 2**21, 2**13
+# Text is parsed in pieces, so that it is never held whole, and about so many bytes at each end are treated apart.
+_PIECE_BYTES, _END_BYTES = 2**21, 2**13
 _PLAIN = re.compile(rb"-?(0+\.?0*|\.0+)(e[-+]?0+)?")
 _DIGITS_ALIKE = bytes.maketrans(b"123456789E", b"000000000e")
 _ONE_A_LINE = bytes.maketrans(b" \t", b"\n\n")
@@ -95,7 +96,7 @@ def _parse(text: str) -> _Parsed:
     """The ends are taken apart, because a header or a short last line would keep all the rest from the fast way."""
     if (parsed := _parse_plain(text.encode())) is not None:
         return parsed
-    first, last = text.find("\n", _END) + 1, text.rfind("\n", 0, -_END) + 1
+    first, last = text.find("\n", _END_BYTES) + 1, text.rfind("\n", 0, -_END_BYTES) + 1
     if 0 < first < last and not (head := _parse_lines(text[:first])).fault:
         middle = text[first:last]
         middle = in_plain_notation(middle.translate(_BRACKETS) if middle.count("(") == middle.count(",") else middle)

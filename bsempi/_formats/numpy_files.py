@@ -24,7 +24,7 @@ from .raw import RawFile, stored_at
 from .settings import FileSettings
 from .shares import streamed
 
-_PIECE_BYTES = 2**20
+_PIECE_BYTES = 2**20  # A member of an archive is read in pieces of this size, so that it is never held whole.
 
 
 class _Header(NamedTuple):

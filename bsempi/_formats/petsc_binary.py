@@ -17,14 +17,17 @@ from .._errors import InputError
 from .._kernels.stacks import Array
 from .raw import RawFile, stored_at
 
-_MAT, _VEC = 1211216, 1211214
+_MAT_CLASS, _VEC_CLASS = 1211216, 1211214  # A file of PETSc starts with one of these numbers.
 _CLASSES = range(1211211, 1211230)
 _SCALARS = {"float32": ">f4", "float64": ">f8", "complex64": ">c8", "complex128": ">c16"}
 
 
 def index_type(start: bytes) -> np.dtype | None:
     """None if the file does not start with a Mat or a Vec."""
-    return next((np.dtype(f">i{size}") for size in (4, 8) if int.from_bytes(start[:size], "big") in (_MAT, _VEC)), None)
+    return next(
+        (np.dtype(f">i{size}") for size in (4, 8) if int.from_bytes(start[:size], "big") in (_MAT_CLASS, _VEC_CLASS)),
+        None,
+    )
 
 
 def read(path: Path, scalar_name: str | None, name: str) -> Rows:
@@ -32,7 +35,7 @@ def read(path: Path, scalar_name: str | None, name: str) -> Rows:
     index = index_type(file.read(0, min(8, file.size), np.uint8).tobytes())
     assert index is not None
     width = index.itemsize
-    if file.read(0, 1, index)[0] == _VEC:
+    if file.read(0, 1, index)[0] == _VEC_CLASS:
         m, n, count, header = int(file.read(width, 1, index)[0]), 1, -1, 2 * width
     else:
         (m, n, count), header = (int(value) for value in file.read(width, 3, index)), 4 * width

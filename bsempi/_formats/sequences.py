@@ -17,7 +17,7 @@ from .numbers import all_numbers
 from .settings import FileSettings
 
 _BERKELEYGW = re.compile(r"hbse_[ab]\.dat(\.\w+)?")
-_LIST_WIDTHS = (3, 4)  # of lines "i j value" and "i j re im"
+_LIST_WIDTHS = (3, 4)  # These are the widths of the lines "i j value" and "i j re im".
 
 
 class Dump(NamedTuple):

@@ -25,7 +25,7 @@ from .._parallel.machine import readable_size
 from .._parallel.runtime import MPI
 from .failures import ScratchError
 
-_IN_MEMORY = 2**24  # bytes of a dense share, beyond which it waits in TMPDIR
+_MOST_BYTES_IN_MEMORY = 2**24  # A larger dense share waits in TMPDIR, so that it is not held beside the matrix.
 
 
 def streamed(header: Rows, share_out: Callable[[Owners], Rows]) -> Rows:
@@ -75,7 +75,7 @@ class Share:
         self._matrix: Any = None
         self._mapping: mmap.mmap | None = None
         with self._comm.together():
-            if not header.is_sparse and (size := math.prod(self._shape) * dtype.itemsize) > _IN_MEMORY:
+            if not header.is_sparse and (size := math.prod(self._shape) * dtype.itemsize) > _MOST_BYTES_IN_MEMORY:
                 self._mapping = _scratch(size, header.name)
                 self._matrix = np.frombuffer(self._mapping, dtype).reshape(self._shape)
             elif not header.is_sparse:

@@ -22,6 +22,7 @@ from . import plain_yaml
 from .paths import expanded
 from .schema import FILE_KEYS, Job
 
+# A job with more cases, or a key with more parts, is a mistake that would only exhaust the memory.
 _MOST_CASES, _LONGEST_KEY = 10_000, 8
 
 

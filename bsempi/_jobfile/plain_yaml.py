@@ -10,7 +10,8 @@ from ruamel.yaml.constructor import DuplicateKeyError
 from .._errors import InputError
 from .schema import TEXT_KEYS
 
-MOST_CHARACTERS, _DEEPEST, _MOST_VALUES = 2**20, 20, 100_000
+# No real job comes near these, and they keep a wrong file from exhausting the memory.
+MOST_CHARACTERS, _MOST_DEPTH, _MOST_VALUES = 2**20, 20, 100_000
 
 
 def parse(text: str, source: str, key: str = "") -> Any:
@@ -60,8 +61,8 @@ def _check_limits(text: str, source: str) -> None:
         elif isinstance(event, events.ScalarEvent):
             anchored[event.anchor], values = (1, 0), 1
         total, unfinished[-1][2] = total + values, max(unfinished[-1][2], depth)
-        if len(unfinished) - 1 + depth > _DEEPEST:
-            raise InputError(f"{where}: it is nested more than {_DEEPEST} deep, the limit for a job")
+        if len(unfinished) - 1 + depth > _MOST_DEPTH:
+            raise InputError(f"{where}: it is nested more than {_MOST_DEPTH} deep, the limit for a job")
         if total > _MOST_VALUES:
             raise InputError(f"{where}: with its aliases it has over {_MOST_VALUES:,} values, the limit for a job")
 

@@ -275,7 +275,7 @@ class Job(Section):
         if not (self.solver.wants_pairs or self.spectrum.whole or self.spectrum.polarizability):
             raise ValueError("solver.nev must be at least 1, unless solver.up_to or spectrum.whole is set")
         if self.output.yambo and not (self.problem.yambo and self.solver.wants_pairs):
-            raise ValueError("output.yambo (--write-yambo) needs eigenpairs of Yambo's kernel, problem.yambo (--yambo)")
+            raise ValueError("output.yambo (--write-yambo) needs states of Yambo's kernel, problem.yambo (--yambo)")
         if (self.spectrum.whole or self.spectrum.polarizability) and self.problem.symplectic:
             raise ValueError("spectrum.whole and spectrum.polarizability only go with a Bethe–Salpeter problem")
         return self

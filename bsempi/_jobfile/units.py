@@ -6,7 +6,7 @@ import re
 
 from .._errors import InputError
 
-HARTREE, BOHR = 27.211386245988, 0.529177210903  # in eV and Å, by CODATA 2018
+HARTREE, BOHR = 27.211386245988, 0.529177210903  # These are in eV and Å, by CODATA 2018.
 _IN_EV = {"hartree": HARTREE, "rydberg": HARTREE / 2, "ev": 1.0, "mev": 1e-3}
 _SPELLINGS = {"ha": "hartree", "au": "hartree", "a.u.": "hartree", "ry": "rydberg"}
 _QUANTITY = re.compile(r"(.*[\d.])\s*([a-z.]{2,})")

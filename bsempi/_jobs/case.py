@@ -132,9 +132,7 @@ class CaseRun:
                 summary = self._with_present_spectrum(folder, earlier)
                 return self._for_yambo(summary, lambda: results.load_block(path, self._problem))
             if len(earlier.eigenvalues) and not (pairs or self._job.output.overwrite):
-                raise InputError(
-                    f"{path} holds eigenpairs, and this job asks for none. Set solver.nev, or add --overwrite"
-                )
+                raise InputError(f"{path} holds states, and this job asks for none. Set solver.nev, or add --overwrite")
             if len(earlier.eigenvalues) and pairs and (earlier.converged or earlier.iterations):
                 self._say(f"no checkpoint in {folder.path}; starting from the vectors of its result")
                 self._initial = results.load_vectors(path, self._problem)
@@ -176,8 +174,8 @@ class CaseRun:
         if initial is None and not self._checkpoints and previous and previous._vectors.space.n == problem.n:
             initial = previous if len(previous.eigenvalues) else None
         watcher = Watcher(self._comm, self._stopper, self._progress, job, self._store)
-        wanted = f"{job.solver.nev} pairs" if job.solver.nev else f"all pairs up to {job.solver.up_to:g}"
-        self._say(f"solving for {wanted} of {problem!r}" + ", warm-started" * (initial is not None))
+        wanted = f"{job.solver.nev} states" if job.solver.nev else f"all states up to {job.solver.up_to:g}"
+        self._say(f"solving for {wanted} of {problem!r}" + ("" if initial is None else ", warm-started"))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InstabilityWarning)
             result = call(
@@ -194,6 +192,8 @@ class CaseRun:
             f"{result.message} ({result.timings['total']:.2f} s, {result.method}, "
             f"preconditioner {result.preconditioner})"
         )
+        for finding in result.learned:
+            self._say(f"learned on the way: {finding}")
         optics = self._optics(
             None if self._loaded.dipoles is None else result._vectors.block, result.eigenvalues, whole
         )

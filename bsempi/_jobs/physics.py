@@ -15,7 +15,7 @@ from .._kernels.stacks import Array
 from .._methods.spectrum.estimate import DEFAULT_BROADENING
 from .._output.absorption import Optics
 
-_SUSPICIOUS = 0.25  # of the lowest eigenvalue: a bare number this large was probably meant in eV
+_MOST_BARE_BROADENING = 0.25  # A bare number above this share of the lowest eigenvalue was probably meant in eV.
 FACTS = ("units", "output_units", "gap", "binding_energies", "correction", "q", "k_points", "cell_volume", "geometry")
 """The keys of a summary that `facts` gives."""
 
@@ -146,4 +146,4 @@ def optics_for(job: Job, loaded: Loaded, energies: Array) -> tuple[Optics, list[
         crystal.confinement if crystal else None,
     )
     warning = f"the broadening {width:g} is in {units}, like the matrix. For another unit write it as '{width:g} eV'"
-    return optics, [warning] * (bare and width > _SUSPICIOUS * size)
+    return optics, [warning] * (bare and width > _MOST_BARE_BROADENING * size)

@@ -12,8 +12,8 @@ import numpy as np
 from .._methods.run import Iteration
 from .._results.messages import progress_line
 
-_BAR = 12
-_LONG = 1.0  # seconds, from which reading gets a bar
+_BAR_WIDTH = 12  # With so many characters, the line of progress fits a narrow terminal.
+_LEAST_SECONDS_FOR_BAR = 1.0  # Reading that ends sooner gets no bar, which would only flicker.
 
 
 def _duration(seconds: float) -> str:
@@ -45,19 +45,19 @@ class Progress:
     def show(self, record: Iteration, tol: float) -> None:
         reached = int(np.isfinite(record.residuals).sum())
         if self._reached and reached > self._reached and self._style != "none":
-            self.say(f"{record.converged} pairs are done. The next ones start afresh, so the residual is large again")
+            self.say(f"{record.converged} states are done. The next ones start afresh, so the residual is large again")
         self._reached = reached
         if self._style == "plain":
             self._write(f"{progress_line(record)}  {time.monotonic() - self._started:.1f} s\n")
         elif self._style == "live":
             # A pair is as far along as the digits that its residual has gained.
             digits = np.log(np.nan_to_num(record.residuals, nan=1.0).clip(min(tol, 0.5), 1.0)) / np.log(min(tol, 0.5))
-            pairs = f"{record.converged}/{len(record.residuals)} pairs"
+            pairs = f"{record.converged}/{len(record.residuals)} states"
             words = f"iteration {record.iteration:4d}  {pairs}  residual {record.residual:.1e}"
             self._bar("solving", float(digits.mean()) if len(digits) else 0.0, words)
 
     def reading(self, share: float) -> None:
-        if self._style == "live" and time.monotonic() - self._started > _LONG:
+        if self._style == "live" and time.monotonic() - self._started > _LEAST_SECONDS_FOR_BAR:
             self._bar("reading", share, f"reading {share:4.0%}")
 
     def _bar(self, task: str, share: float, words: str) -> None:
@@ -67,7 +67,7 @@ class Progress:
             self._task = task, now, share
         _, since, first = self._task
         left = f"  about {_duration((now - since) * (1 - share) / (share - first))} left" if first < share < 1 else ""
-        line = f"[{'#' * round(_BAR * share):.<{_BAR}}] {words}{left}"
+        line = f"[{'#' * round(_BAR_WIDTH * share):.<{_BAR_WIDTH}}] {words}{left}"
         self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
         self._live_line = True
 

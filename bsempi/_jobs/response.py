@@ -21,7 +21,7 @@ from .signals import Stopper
 
 INPUTS = "polarizability_inputs"
 """The key, in a summary or a checkpoint, of numbers that identify the frequencies, the settings and the dipoles."""
-_SAME = 1e-10  # relative, because another number of ranks rounds them differently
+_SAME_INPUTS = 1e-10  # Inputs agree to this share, because another number of ranks rounds them differently.
 
 
 class JobResponse:
@@ -76,4 +76,4 @@ class JobResponse:
 
 
 def _same(theirs: list[float] | None, ours: list[float]) -> bool:
-    return theirs is not None and len(theirs) == len(ours) and np.allclose(theirs, ours, rtol=_SAME, atol=0)
+    return theirs is not None and len(theirs) == len(ours) and np.allclose(theirs, ours, rtol=_SAME_INPUTS, atol=0)

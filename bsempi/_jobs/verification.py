@@ -37,7 +37,7 @@ def verify_stored(comm: Communicator, location: Path, tol: float | None) -> Veri
         options = {key: stored.summary["options"].get(key) for key in JUDGED_BY} | ({} if tol is None else {"tol": tol})
         found = check(loaded.problem, stored.eigenvalues, results.load_block(path, loaded.problem), options)
     else:
-        found = Verification(True, np.zeros(0), 0.0, np.zeros(0), True, False, "passed: there are no eigenpairs")
+        found = Verification(True, np.zeros(0), 0.0, np.zeros(0), True, False, "passed: there are no states")
     return found if stored._recurrence is None else _with_spectrum(found, job, loaded, stored)
 
 
@@ -49,5 +49,5 @@ def _with_spectrum(found: Verification, job: Job, loaded: Loaded, stored: Stored
     )
     spectrum = f"the whole spectrum {finding}"
     if found.passed and not sound:
-        return replace(found, passed=False, message=verdict(False, spectrum, "the eigenpairs are not at fault"))
+        return replace(found, passed=False, message=verdict(False, spectrum, "the states are not at fault"))
     return replace(found, message=f"{found.message}; {spectrum}")

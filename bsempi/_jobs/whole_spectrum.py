@@ -25,8 +25,10 @@ from .._solver.spectrum import message, prepared
 from .progress import Progress
 from .signals import Stopper
 
-_ZERO_MODES = 1e-3  # of ‖Ω‖: a lower `above` is meant for zero modes, which the spectrum must pass too
-_REPEATED_STEPS, _AGREEMENT = 8, 1e-4  # that a check takes again, and how near they must come even with rough products
+# An `above` below this share of ‖Ω‖ is meant for zero modes, which the spectrum must pass too.
+_MOST_ENERGY_OF_ZERO_MODES = 1e-3
+# A check takes so many steps again. They agree this well even after rough products, and later ones drift apart.
+_REPEATED_STEPS, _AGREEMENT = 8, 1e-4
 
 
 class WholeSpectrum(NamedTuple):
@@ -57,7 +59,11 @@ def stored_again(job: Job, loaded: Loaded, stored: StoredResult | None) -> Whole
 def _prepared(job: Job, loaded: Loaded) -> tuple[Pencil, Curve]:
     """Where pairs are asked for too, an `above` inside the spectrum selects those, and the curve stays whole."""
     settings, units, above = job.spectrum, job.problem.units, max(float(job.solver.above or 0.0), 0.0)
-    if above and job.solver.wants_pairs and above > _ZERO_MODES * probe(loaded.problem._operator, settings.tol).norm:
+    if (
+        above
+        and job.solver.wants_pairs
+        and above > _MOST_ENERGY_OF_ZERO_MODES * probe(loaded.problem._operator, settings.tol).norm
+    ):
         above = 0.0
     width = energy_in(units, settings.broadening or max(loaded.broadening or 0.0, 0.0), "spectrum.broadening") or None
     ends = [energy_in(units, value, "spectrum.range") for value in settings.range or ()]
@@ -107,9 +113,8 @@ def compute(
         if lines.ending or job.solver.wants_pairs:
             save()
     if not len(lines.energies):
-        raise InputError(
-            "the dipoles reach no state" + " above that energy" * bool(curve.above) + ", so there is no spectrum"
-        )
+        where = " above that energy" if curve.above else ""
+        raise InputError(f"the dipoles reach no state{where}, so there is no spectrum")
     progress.say(text := message(lines, curve))
     return WholeSpectrum(lines, recurrence.coefficients, recurrence.product_error, text)
 

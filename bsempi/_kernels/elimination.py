@@ -16,7 +16,7 @@ from .inertia import negative_eigenvalues
 from .stacks import Array
 from .subnormal import in_precision
 
-_PANEL = 128
+_PANEL_ROWS = 128  # So many rows keep the matrix products at full speed, and the temporaries small.
 
 
 class Elimination:
@@ -77,8 +77,8 @@ def _eliminated(matrices: list[Any], shift: float, norm: float, precision: type[
     W = linalg.solve_triangular(L, np.conjugate(B, out=B).T, lower=True, overwrite_b=True, check_finite=False)
     update = linalg.get_blas_funcs("herk" if np.iscomplexobj(B) else "syrk", (B,))
     schur = update(-1.0, W, 1.0, schur, trans=2, lower=True, overwrite_c=True)
-    for start in range(0, len(B), _PANEL):
-        stop = start + _PANEL
+    for start in range(0, len(B), _PANEL_ROWS):
+        stop = start + _PANEL_ROWS
         corner = np.tril(schur[start:stop, start:stop])
         schur[start:stop, start:stop] = corner + np.tril(corner, -1).conj().T
         schur[start:stop, stop:] = schur[stop:, start:stop].conj().T

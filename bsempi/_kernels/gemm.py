@@ -17,9 +17,10 @@ Product = Callable[[Array], Array]
 Way = Callable[[Array], Product]
 """It prepares a matrix for many products."""
 
-_FEW_REAL, _FEW_COMPLEX = 6, 8  # vectors, up to which GEMV from the cache is faster than GEMM
-_PANEL_BYTES = 2**18  # of the matrix, which stay in the second-level cache while each vector passes over them
-_IN_CACHE = 2**20  # bytes; so small a matrix is repacked at little cost
+# For up to so many vectors, GEMV from the cache is faster than GEMM.
+_MOST_REAL_FOR_GEMV, _MOST_COMPLEX_FOR_GEMV = 6, 8
+_PANEL_BYTES = 2**18  # So much of the matrix stays in the second-level cache while each vector passes over it.
+_MOST_BYTES_IN_CACHE = 2**20  # GEMM repacks so small a matrix at little cost.
 
 
 def transposed(way: Way, rows: Array, hermitian: bool) -> Product:
@@ -33,9 +34,9 @@ def transposed(way: Way, rows: Array, hermitian: bool) -> Product:
 def resident(rows: Array, hermitian: bool, one_thread: bool = True) -> Product:
     """The same for rows that are stored in the precision of the source. Only GEMM gains by several threads."""
     wide = transposed(_in_real(_padded) if rows.real.dtype == np.float32 else _plain, rows, hermitian)
-    if not one_thread or rows.nbytes < _IN_CACHE:
+    if not one_thread or rows.nbytes < _MOST_BYTES_IN_CACHE:
         return wide
-    few = _FEW_COMPLEX if rows.dtype.kind == "c" else _FEW_REAL
+    few = _MOST_COMPLEX_FOR_GEMV if rows.dtype.kind == "c" else _MOST_REAL_FOR_GEMV
 
     def multiply(source: Array) -> Array:
         if len(source) <= few and _in_c_order(rows):

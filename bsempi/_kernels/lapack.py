@@ -11,7 +11,7 @@ from scipy import linalg
 
 from .stacks import Array
 
-LARGEST_INTEGER = 2**31 - 1
+LARGEST_INTEGER = 2**31 - 1  # LAPACK, ScaLAPACK and ELPA count in 32 bits.
 
 
 def is_countable(entries: float) -> bool:

@@ -20,10 +20,10 @@ ROUNDING = 1.6e-4
 """The error of a product with a unit vector, over the root mean square length of the matrix's columns."""
 BYTES = 2 + 4 / RUN
 """For each real number of the matrix."""
-_PANEL = 128  # rows
-_ALIGNMENT = 64  # bytes, for the widest registers
-_PER_THREAD = 2**22  # real numbers of the matrix, which repay the start of a thread
-_RANGES_PER_THREAD = 8
+_PANEL_ROWS = 128  # So many rows are packed at a time, so that the temporaries stay small.
+_ALIGNMENT = 64  # The widest registers load so many bytes.
+_LEAST_ENTRIES_PER_THREAD = 2**22  # So many real numbers of the matrix repay the start of a thread.
+_RANGES_PER_THREAD = 8  # The rows are cut into so many ranges, so that a slow thread holds the others up little.
 
 
 class _Source(ctypes.Structure):
@@ -55,8 +55,8 @@ class Packed:
         self._library, self._set = native.library(), native.INSTRUCTION_SETS[instruction_set]
         self._height, self._threads = len(rows), threads
         length, diagonal = rows.shape[1] * (1 + np.iscomplexobj(rows[:0, :])), np.ascontiguousarray(diagonal, np.int64)
-        self._panels, self._runs = -(-len(rows) // _PANEL), -(-length // RUN)
-        self._scales = np.empty(self._panels * self._runs * _PANEL, np.float32)
+        self._panels, self._runs = -(-len(rows) // _PANEL_ROWS), -(-length // RUN)
+        self._scales = np.empty(self._panels * self._runs * _PANEL_ROWS, np.float32)
         self._entries = _aligned(len(self._scales) * RUN)
 
         def pack(entries: Array, top: int, *panels: ctypes.c_int64) -> None:
@@ -67,8 +67,8 @@ class Packed:
         if isinstance(rows, np.ndarray):
             self._in_threads(partial(pack, rows, 0))
         else:
-            for top in range(0, len(rows), _PANEL):
-                pack(np.asarray(rows[top : top + _PANEL, :]), top, ctypes.c_int64(0), ctypes.c_int64(1))
+            for top in range(0, len(rows), _PANEL_ROWS):
+                pack(np.asarray(rows[top : top + _PANEL_ROWS, :]), top, ctypes.c_int64(0), ctypes.c_int64(1))
 
     def __call__(self, source: Array) -> Array:
         if source.dtype.kind != "c":
@@ -82,7 +82,10 @@ class Packed:
         return image
 
     def _multiply(self, vectors: Array) -> Array:
-        count, stride = len(vectors), self._panels * _PANEL + _ALIGNMENT // 4  # no two vectors share their cache sets
+        count, stride = (
+            len(vectors),
+            self._panels * _PANEL_ROWS + _ALIGNMENT // 4,
+        )  # no two vectors share their cache sets
         scales, sums = np.empty(self._runs * count, np.float32), np.zeros((count, stride), np.float32)
         rounded = _aligned(len(scales) * RUN)
         self._library.bsempi_pack_vectors(ctypes.byref(_described(vectors, 1.0)), _address(rounded), _address(scales))
@@ -97,7 +100,7 @@ class Packed:
 
         Each takes the next range when it is free, because BLAS's own threads may still be spinning on some cores.
         """
-        threads = min(self._threads(), len(self._entries) // _PER_THREAD)
+        threads = min(self._threads(), len(self._entries) // _LEAST_ENTRIES_PER_THREAD)
         if threads <= 1:
             task(ctypes.c_int64(0), ctypes.c_int64(self._panels))
             return

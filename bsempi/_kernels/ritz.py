@@ -33,8 +33,9 @@ from .stacks import (
 )
 from .svqb import NEUTRAL
 
-_CLUSTER_GAP = 1e-4  # relative; closer Ritz values are refined together
-_ASTRAY = 0.5  # a step that loses this much orthonormality is no correction, and Gram–Schmidt may diverge on it
+_CLUSTER_GAP = 1e-4  # Ritz values within this share of each other are too close to refine apart.
+# A step that loses this much orthonormality is no correction, and Gram–Schmidt may diverge on it.
+_MOST_LOSS_OF_A_STEP = 0.5
 
 
 class Ritz(NamedTuple):
@@ -123,7 +124,7 @@ def _refine(G: Stack, K: Stack, V: Stack, sigma: Array, count: int) -> tuple[Arr
         if stop - start > 1 and (inner := rayleigh_ritz(GZ[:, part, part], KZ[:, part, part], int(stop - start))):
             Z[:, :, part] = Z[:, :, part] @ inner.Z
     KZ = skew_congruence(K, Z)
-    if not np.linalg.norm(KZ - unit_skew(count_all, form)) < _ASTRAY:
+    if not np.linalg.norm(KZ - unit_skew(count_all, form)) < _MOST_LOSS_OF_A_STEP:
         return None
     Z = Z @ gram_schmidt(KZ)
     theta = np.einsum("sij,sij->j", Z.conj(), G @ Z).real.reshape(count_all, w).sum(axis=1) / form.columns

@@ -10,13 +10,13 @@ import numpy as np
 
 from .stacks import Array
 
-_LEAST_SINGLE = 2.0**-62  # the product of two such numbers is just normal in single precision
+_LEAST_SINGLE = 2.0**-62  # The product of two such numbers is just normal in single precision.
 SINGLE_FLOOR = 2.0**-48
 """Products of such numbers stay far from subnormal, and yet beside 1 it is far below single precision's rounding."""
 LEAST_DOUBLE = 2.0**-900
 """A smaller entry is 120 digits below any matrix whose norm can be computed."""
-_SAMPLED_LINES = 32  # tiny entries that so many rows do not show are too few to matter
-_PANEL_LINES = 32
+_SAMPLED_LINES = 32  # Tiny entries that so many rows do not show are too few to matter.
+_PANEL_LINES = 32  # So many rows are treated at a time, so that the temporaries stay in the cache.
 
 
 def real_lines(matrix: Array) -> Array:

@@ -12,9 +12,9 @@ from scipy import linalg
 from .lapack import eigh_tridiagonal
 from .stacks import Array
 
-_PANEL = 32  # reflections that are applied to the rest of the matrix at once
-_AS_GENERAL = 600  # up to this order, Python would take longer than the flops that it saves
-_TILE = 128  # rows that stay in the cache between their two uses in a product
+_PANEL_REFLECTIONS = 32  # So many are applied to the rest of the matrix at once, as one matrix product.
+_MOST_ORDER_AS_GENERAL = 600  # Up to this order, Python would take longer than the flops that a skew reduction saves.
+_TILE_ROWS = 128  # So many rows stay in the cache between their two uses in a product.
 
 
 class Reduction:
@@ -47,20 +47,20 @@ def _without_first_row(reflectors: Array) -> Array:
 
 
 def skew_eigenpairs(W: Array, count: int) -> tuple[Array, Array]:
-    """All σ ≥ 0 in ascending order, and for the lowest `count` the orthonormal columns u, v with Wv = σu, Wu = −σv.
+    """All σ ≥ 0 in descending order, and for the first `count` the orthonormal columns u, v with Wv = σu, Wu = −σv.
 
     W is real and skew, in C order, and is overwritten. Its tridiagonal form is similar to i times the symmetric one
     with the same subdiagonal. The even entries of an eigenvector of that give v, and the odd ones u.
     """
-    half, reduction = len(W) // 2, _skew_reduction if len(W) > _AS_GENERAL else _general_reduction
+    half, reduction = len(W) // 2, _skew_reduction if len(W) > _MOST_ORDER_AS_GENERAL else _general_reduction
     reflectors, subdiagonal, scales = reduction(W)
     values, vectors = eigh_tridiagonal(np.zeros(len(W)), subdiagonal)
-    vectors, signs = vectors[:, half : half + count], (-1.0) ** np.arange(half)[:, None]
+    vectors, signs = vectors[:, ::-1][:, :count], (-1.0) ** np.arange(half)[:, None]
     columns = np.zeros((len(W), 2 * count))
     columns[1::2, 0::2], columns[0::2, 1::2] = signs * vectors[1::2], signs * vectors[0::2]
     del vectors
     columns /= np.linalg.norm(columns, axis=0)
-    return values[half:], _reflected(reflectors, scales, columns)
+    return values[half:][::-1], _reflected(reflectors, scales, columns)
 
 
 def _reflected(reflectors: Array, scales: Array, vectors: Array, *, inverse: bool = False) -> Array:
@@ -87,8 +87,8 @@ def _skew_reduction(W: Array) -> tuple[Array, Array, Array]:
     """
     size = len(W)
     reflectors, subdiagonal, scales = np.zeros((size - 1, size - 1), order="F"), np.zeros(size - 1), np.zeros(size - 1)
-    for start in range(0, size - 1, _PANEL):
-        stop = min(start + _PANEL, size - 1)
+    for start in range(0, size - 1, _PANEL_REFLECTIONS):
+        stop = min(start + _PANEL_REFLECTIONS, size - 1)
         left, right = np.zeros((2, 2 * (stop - start), size))  # the pending update is leftᵀ right
         for j in range(start, stop):
             done, rest = slice(2 * (j - start)), slice(j + 1, size)
@@ -119,4 +119,7 @@ def _skew_product(W: Array, v: Array) -> Array:
 
 
 def _tiles(first: int, size: int) -> list[slice]:
-    return [slice(max(start, first), min(start + _TILE, size)) for start in range(first - first % _TILE, size, _TILE)]
+    return [
+        slice(max(start, first), min(start + _TILE_ROWS, size))
+        for start in range(first - first % _TILE_ROWS, size, _TILE_ROWS)
+    ]

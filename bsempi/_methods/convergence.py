@@ -19,15 +19,17 @@ class _Flat(NamedTuple):
 
 _SLOW = _Flat(4, 0.3)  # far behind any good preconditioner's rate
 _STRUGGLING = _Flat(2, 0.8)  # a fault near the end; earlier, it is how a level crossing looks
-_NEAR_THE_END = 1e-5
-_STANDSTILL_ITERATIONS, _STANDSTILL_SPREAD = 4, 1.02  # no level crossing keeps the residuals that close together
+_MOST_RESIDUAL_OF_A_STALL = 1e-5  # Above this residual, a slow spell is more likely a level crossing than a stall.
+# No level crossing keeps the residuals of so many iterations within this factor.
+_STANDSTILL_ITERATIONS, _STANDSTILL_SPREAD = 4, 1.02
 # The further above rounding, the longer a flat curve is given to move again.
 _AT_ROUNDING = 30  # times the noise of a product
 _STALL_AT_ROUNDING, _STALL_NEAR_ROUNDING, _STALL_ANYWHERE = _Flat(5, 0.9), _Flat(15, 0.9), _Flat(40, 0.99)
-_FALLING_ITERATIONS, _FALLING_FACTOR = 4, 0.2  # such a steady fall ends a level crossing
-_AT_REST = 100  # times the noise: a change of the Ritz values that is only rounding
-_LONG_RUN = 100  # iterations, each of which adds as much patience again, for a slow run has longer slow spells
-_SLOPE_FROM = 1e-10  # the paper's
+_FALLING_ITERATIONS, _FALLING_FACTOR = 4, 0.2  # Such a steady fall of the residuals ends a level crossing.
+_MOST_CHANGE_AT_REST = 100  # A change of the Ritz values within so many times the noise is only rounding.
+# Every so many iterations add as much patience again, because a slow run has longer slow spells.
+_ITERATIONS_PER_PATIENCE = 100
+_MOST_RESIDUAL_FOR_SLOPE = 1e-10  # The paper applies its test of the slope below this residual.
 
 
 class ConvergenceCurve:
@@ -70,11 +72,11 @@ class ConvergenceCurve:
     def struggling(self) -> bool:
         last = self.largest[-_STANDSTILL_ITERATIONS:]
         standstill = len(last) == _STANDSTILL_ITERATIONS and max(last) < _STANDSTILL_SPREAD * min(last)
-        return standstill or (self._flat(*_STRUGGLING) and last[-1] < _NEAR_THE_END)
+        return standstill or (self._flat(*_STRUGGLING) and last[-1] < _MOST_RESIDUAL_OF_A_STALL)
 
     def stalled(self) -> bool:
         """No progress for a while at the level of rounding, or for long with the Ritz values at rest."""
-        patience, last = 1 + len(self.excess) // _LONG_RUN, self.excess[-_FALLING_ITERATIONS:]
+        patience, last = 1 + len(self.excess) // _ITERATIONS_PER_PATIENCE, self.excess[-_FALLING_ITERATIONS:]
         if all(np.diff(last) < 0) and last[-1] < _FALLING_FACTOR * last[0]:
             return False
         if self.within(_AT_ROUNDING) and self._flat(*_STALL_AT_ROUNDING, patience):
@@ -83,13 +85,13 @@ class ConvergenceCurve:
             return True
         return self._flat(*_STALL_ANYWHERE, patience) and (
             self.traces[-_STALL_ANYWHERE.iterations * patience - 1] - self.traces[-1]
-            < _AT_REST * self._tolerance.scale.noise
+            < _MOST_CHANGE_AT_REST * self._tolerance.scale.noise
         )
 
     def off_course(self) -> bool:
         """The slope rule of Shan and Shao, section 5: a rise, or s₅ > s₁₀/2."""
         res = self.largest
-        if len(res) < 3 or min(res) >= _SLOPE_FROM:
+        if len(res) < 3 or min(res) >= _MOST_RESIDUAL_FOR_SLOPE:
             return False
 
         def slope(p: int) -> float:

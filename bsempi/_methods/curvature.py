@@ -14,11 +14,13 @@ from .._pencil.definiteness import refuse_if_soft
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
 from .._preconditioners.base import Preconditioner, Progress
-from .request import NotApplicableError
+from .eigenpairs import NotApplicableError
 from .run import Run
 
-_CHANCE = 1e-4  # that a random vector has so small a part along a given mode
-_REACH = 0.05  # of the unit of energy: the preconditioner is that of a block that reaches so far above σ
+# The residual must fall this far, which is the chance that a random vector has so small a part along a mode.
+_CHANCE_OF_A_MISS = 1e-4
+# The preconditioner is that of a block that reaches this share of the unit above σ, so that it stays definite.
+_PRECONDITIONER_REACH = 0.05
 
 
 def vector_below(
@@ -30,7 +32,9 @@ def vector_below(
     """
     space, comm = pencil.space, pencil.comm
     sizes: list[float] = []
-    block = Residuals(energy + np.array([0, _REACH]) * pencil.scale.unit(energy), np.zeros(2), np.ones(2))
+    block = Residuals(
+        energy + np.array([0, _PRECONDITIONER_REACH]) * pencil.scale.unit(energy), np.zeros(2), np.ones(2)
+    )
     R = space.random(1, *seeds, 61, gaussian=True)
     P, OP, curvature = space.zeros(1), space.zeros(1), 1.0
     pencil.project(R)
@@ -40,7 +44,7 @@ def vector_below(
             preconditioner.apply(W := R.copy(), block.theta, np.zeros(1, int))
             pencil.deflate(W)
         squares, overlap = np.concatenate(comm.sum(R.dots(R), W.dots(OP)))
-        sizes.append(np.sqrt(2 * squares) / _CHANCE)
+        sizes.append(np.sqrt(2 * squares) / _CHANCE_OF_A_MISS)
         if sizes[-1] < 1:
             return None
         if run.poll():

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._blocks.block import Block
-from .._blocks.orthogonalization import by_svqb
+from .._blocks.orthogonalization import Orthogonal, by_svqb, project
 from .._direct.all_states import Finding, Range
-from .._direct.dense_cost import Size
 from .._direct.interface import Direct
+from .._direct.routines import Attempt, Decomposition, DensePlan, Routine, is_well_conditioned
 from .._errors import NotDefiniteError, OutOfMemoryError
 from .._kernels.stacks import Array
 from .._pencil.definiteness import refuse_unfactored
@@ -19,84 +19,131 @@ from .._pencil.pencil import Pencil
 from .._pencil.perturbation import corrected_along
 from .._pencil.rayleigh_ritz import rayleigh_ritz, softest_in
 from .._pencil.residuals import Residuals, evaluate, evaluate_many
-from .request import Eigenpairs, NotApplicableError, Request
+from .._plan.request import Wanted
+from .eigenpairs import Eigenpairs, NotApplicableError
 from .run import Run
 from .starting_vectors import unstarted
 from .tolerance import Tolerance
 
-_LONG = 3  # the ‖z‖² from which a vector counts as long
-_ORTHONORMAL = 1e-13
-_APART = 0.005  # of ‖Ω‖: the rounding of a correction between closer states would spoil their orthogonality
-_MARGIN = 0.7  # of the goal, for residuals that are measured again
-_NEAR_ZERO = 1e-6  # of the highest eigenvalue
+_LEAST_LONG_SQUARE = 3  # From this ‖z‖² on, a Newton step may round a vector more coarsely than it corrects it.
+_MOST_LOSS_OF_ORTHOGONALITY = 1e-13  # A basis of the whole space must be this orthonormal, to keep all digits.
+_LEAST_GAP_TO_CORRECT = 0.005  # Between states closer than this share of ‖Ω‖, a correction would spoil orthogonality.
+_SHARE_OF_GOAL = 0.7  # A residual must be below this share of its goal, because it will be measured again.
 
 
-def dense(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """The lowest pairs of a definite Ω, by ELPA or ScaLAPACK on all ranks, or by LAPACK on rank 0."""
-    direct, (whole, more) = _begin(pencil, run), _undeflated(pencil, request)
-    size = direct.size(request.block(pencil.remaining) + len(pencil.deflated), request.tol)
-    wanted, tolerance = Range(0.0, np.inf, more.count), Tolerance(whole, more)
+def dense(pencil: Pencil, wanted: Wanted, plan: DensePlan, run: Run) -> Eigenpairs:
+    """The lowest pairs of a definite Ω."""
+    direct, (whole, more) = pencil.exact_direct, _undeflated(pencil, wanted)
+    states, tolerance = Range(0.0, np.inf, more.count), Tolerance(whole, more)
     with direct.stage():
-        if _stopped_before(direct, size, run):
-            return unstarted(pencil, request, run)
-        found = _quickly(whole, tolerance, direct, wanted, size)
-        if _is_to_be_refined(pencil, found, size.refined_memory, size):
+        if _stopped_before(pencil, direct, plan, run):
+            return unstarted(pencil, wanted, run)
+        found = _by_quick_routines(whole, tolerance, direct, states, plan)
+        if _goes_on_to(plan.refined, pencil, plan, found):
             del found
-            found = (_refined_on_grid if size.on_grid else _refined_on_root)(whole, tolerance, direct, wanted, size)
+            refined = _refined_on_root if plan.refined.routine is Routine.REFINED_ON_ROOT else _refined_on_grid
+            found = refined(whole, tolerance, direct, states, plan)
     assert found is not None
-    return _reported(run, Tolerance(pencil, request), replace(_deflated(pencil, request, found), below=None))
+    return _reported(run, Tolerance(pencil, wanted), replace(_deflated(pencil, wanted, found), below=None))
 
 
-def dense_range(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def dense_range(pencil: Pencil, wanted: Wanted, plan: DensePlan, run: Run) -> Eigenpairs:
     """The same for the pairs above or up to an energy, or for those of a general problem.
 
     It does not apply where Ω is indefinite by more than rounding.
     """
-    direct, (whole, more), paired = _begin(pencil, run), _undeflated(pencil, request), pencil.one_momentum
-    size = direct.size(pencil.space.n, request.tol, paired=paired)
-    wanted, tolerance = Range(request.threshold(pencil), request.ceiling(pencil), more.count), Tolerance(whole, more)
+    direct, (whole, more) = pencil.exact_direct, _undeflated(pencil, wanted)
+    states, tolerance = Range(wanted.threshold(pencil), wanted.ceiling(pencil), more.count), Tolerance(whole, more)
     with direct.stage():
-        if _stopped_before(direct, size, run):
-            return unstarted(pencil, request, run)
-        found = None if pencil.paired else _quickly(whole, tolerance, direct, wanted, size)
-        if _is_to_be_refined(pencil, found, size.range_memory, size):
+        if _stopped_before(pencil, direct, plan, run):
+            return unstarted(pencil, wanted, run)
+        found = _by_quick_routines(whole, tolerance, direct, states, plan)
+        if _goes_on_to(plan.refined, pencil, plan, found):
             del found
-            if (finding := direct.in_range(size, wanted, paired=paired, definite=False)) is None:
+            if (finding := direct.refined_on_grid(plan, states, paired=pencil.one_momentum, definite=False)) is None:
                 raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
             found = _of_finding(whole, tolerance, finding)
     assert found is not None
-    below = found.below if request.above is not None and not pencil.paired else None
-    return _reported(run, Tolerance(pencil, request), replace(_deflated(pencil, request, found), below=below))
+    below = found.below if wanted.above is not None and not pencil.paired else None
+    return _reported(run, Tolerance(pencil, wanted), replace(_deflated(pencil, wanted, found), below=below))
 
 
-def _undeflated(pencil: Pencil, request: Request) -> tuple[Pencil, Request]:
+def _undeflated(pencil: Pencil, wanted: Wanted) -> tuple[Pencil, Wanted]:
     """A decomposition cannot leave vectors out. So it gives as many more, and `_deflated` removes them."""
     whole = replace(pencil, deflated=pencil.space.empty(0), deflated_values=np.zeros(0), deflated_error=0.0)
-    return whole, replace(request, count=min(pencil.space.n, request.count + len(pencil.deflated)))
+    return whole, replace(wanted, count=min(pencil.space.n, wanted.count + len(pencil.deflated)))
 
 
-def _deflated(pencil: Pencil, request: Request, found: Eigenpairs) -> Eigenpairs:
+def _deflated(pencil: Pencil, wanted: Wanted, found: Eigenpairs) -> Eigenpairs:
     if not (len(pencil.deflated) and len(found.Z)):
         return found
     Z, theta = without_deflated(pencil, found.Z, found.residuals.theta)
-    Z, following = Z[: request.count].copy(), float(np.append(theta[request.count :], found.following)[0])
-    return _judged(Tolerance(pencil, request), Z, evaluate(pencil, Z), following)
+    Z, following = Z[: wanted.count].copy(), float(np.append(theta[wanted.count :], found.following)[0])
+    return _judged(Tolerance(pencil, wanted), Z, evaluate(pencil, Z), following)
 
 
-def _refined_on_grid(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs:
-    if (finding := direct.in_range(size, wanted, paired=False, definite=True)) is None:
+def _by_quick_routines(
+    pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range, plan: DensePlan
+) -> Eigenpairs | None:
+    """From the first attempt that meets the tolerance, or else from the last. None where Ω is ill conditioned."""
+    found = None
+
+    def suffices(theta: Array, norms: Array) -> bool:
+        residuals = Residuals.from_squares(theta, norms**2, np.ones(len(theta)), pencil.scale)
+        return tolerance.met(residuals, _SHARE_OF_GOAL)
+
+    for attempt in plan.quick:
+        if not _goes_on_to(attempt, pencil, plan, found):
+            break
+        if (made := direct.decomposition(plan, attempt, suffices)) and is_well_conditioned(
+            made.values, plan.most_spread
+        ):
+            found = _from_decomposition(pencil, tolerance, made, states)
+        elif attempt.routine is not Routine.FROM_SINGLE:  # That one also gives up on a wide cluster.
+            break
+    return found
+
+
+def _from_decomposition(pencil: Pencil, tolerance: Tolerance, made: Decomposition, states: Range) -> Eigenpairs:
+    """Pairs that miss the tolerance are improved by the other vectors, where the decomposition has made any."""
+    values, vectors = made
+    first, last = (int(at) for at in np.searchsorted(values, [states.bottom, states.top], side="right"))
+    last = min(last, first + states.count)
+    Z, following = (
+        vectors if last - first == len(vectors) else vectors[first:last].copy(),
+        np.append(values, np.inf)[last],
+    )
+    found = _judged(tolerance, Z, evaluate_many(pencil, Z, values[first:last], tolerance.goals), following)
+    if found.stalled and len(vectors) == len(values):
+        _correct(pencil, made, Z, found.residuals, tolerance.goals(found.residuals))
+        found = _judged(tolerance, Z, evaluate_many(pencil, Z, found.residuals.theta, tolerance.goals), following)
+    elif found.stalled and len(vectors) > last and (ritz := rayleigh_ritz(vectors, pencil.omega.apply(vectors), last)):
+        found = _judged(tolerance, Z := vectors.combine(ritz.Z)[first:].copy(), evaluate(pencil, Z), following)
+    return replace(found, below=first)
+
+
+def _correct(pencil: Pencil, made: Decomposition, Z: Block, residuals: Residuals, goals: Array) -> None:
+    """Corrects the pairs that need it, which are often few. The others only turn as far as keeps them orthogonal."""
+    rough, gap = residuals.normalized > _SHARE_OF_GOAL * goals, _LEAST_GAP_TO_CORRECT * pencil.scale.norm
+    better = corrected_along(pencil, made.vectors, made.values, Z.chosen(rough), residuals.theta[rough], gap)
+    if not rough.all():
+        project(Z, [Orthogonal(better)])
+    Z.local[rough] = better.local
+
+
+def _refined_on_grid(
+    pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range, plan: DensePlan
+) -> Eigenpairs:
+    if (finding := direct.refined_on_grid(plan, states, paired=False, definite=True)) is None:
         refuse_unfactored(pencil, direct.factorize().witness or pencil.space.random(1, 0))
     return _of_finding(pencil, tolerance, finding)
 
 
-def _of_finding(pencil: Pencil, tolerance: Tolerance, finding: Finding) -> Eigenpairs:
-    found = _judged(tolerance, finding.vectors, evaluate(pencil, finding.vectors), finding.following)
-    return replace(found, below=finding.below)
-
-
-def _refined_on_root(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs:
+def _refined_on_root(
+    pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range, plan: DensePlan
+) -> Eigenpairs:
     def decomposed(refine: bool) -> Eigenpairs:
-        following, Z = direct.lowest_on_root(size, wanted.count, refine)
+        following, Z = direct.refined_on_root(states.count, refine)
         if following is None:
             refuse_unfactored(pencil, Z)
         return _judged(tolerance, Z, evaluate(pencil, Z), following)
@@ -104,45 +151,18 @@ def _refined_on_root(pencil: Pencil, tolerance: Tolerance, direct: Direct, wante
     found = decomposed(refine=True)
     # Refining helps where the eigenvalues spread widely. It harms long vectors, as of a strongly squeezed state,
     # because it rounds ‖z‖² times more coarsely than the decomposition did.
-    if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LONG:
+    if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LEAST_LONG_SQUARE:
         return min(found, decomposed(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
     return found
 
 
-def _quickly(pencil: Pencil, tolerance: Tolerance, direct: Direct, wanted: Range, size: Size) -> Eigenpairs | None:
-    """From the first decomposition that meets the tolerance, or else from the last. None if there is none.
-
-    Where the wanted vectors alone are not accurate enough, all are made, because those can correct each other.
-    """
-    found, n = None, size.n
-
-    def suffices(theta: Array, norms: Array) -> bool:
-        return tolerance.met(Residuals.from_squares(theta, norms**2, np.ones(len(theta)), pencil.scale), _MARGIN)
-
-    for count in sorted({n if wanted.bottom else min(wanted.count, n), n}):
-        for values, vectors in direct.decompositions(size, count, suffices):
-            if values[0] < _NEAR_ZERO * values[-1]:  # only the refined ways tell a zero mode from a low state
-                return None
-            first, last = (int(at) for at in np.searchsorted(values, [wanted.bottom, wanted.top], side="right"))
-            last = min(last, first + wanted.count)
-            Z, theta = vectors if last - first == count else vectors[first:last].copy(), values[first:last]
-            following = float(np.append(values, np.inf)[last])
-            found = _judged(tolerance, Z, evaluate_many(pencil, Z, theta, tolerance.met), following)
-            if found.stalled and count == n:
-                Z = corrected_along(
-                    pencil, vectors, values, Z, theta := found.residuals.theta, _APART * pencil.scale.norm
-                )
-                found = _judged(tolerance, Z, evaluate_many(pencil, Z, theta, tolerance.met), following)
-            found.below = first
-            if not found.stalled:
-                return found
-        if found is None:
-            break
-    return found
+def _of_finding(pencil: Pencil, tolerance: Tolerance, finding: Finding) -> Eigenpairs:
+    found = _judged(tolerance, finding.vectors, evaluate(pencil, finding.vectors), finding.following)
+    return replace(found, below=finding.below)
 
 
 def _judged(tolerance: Tolerance, Z: Block, residuals: Residuals, following: float) -> Eigenpairs:
-    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), following=following)
+    return Eigenpairs(Z, residuals, tolerance.verdict(residuals), following=float(following))
 
 
 def _reported(run: Run, tolerance: Tolerance, found: Eigenpairs) -> Eigenpairs:
@@ -150,16 +170,37 @@ def _reported(run: Run, tolerance: Tolerance, found: Eigenpairs) -> Eigenpairs:
     return found
 
 
-def whole_space(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def _goes_on_to(attempt: Attempt, pencil: Pencil, plan: DensePlan, found: Eigenpairs | None) -> bool:
+    """An answer that misses the tolerance stands where the next attempt does not fit in memory."""
+    if found is not None and not found.stalled:
+        return False
+    try:
+        what = f"the dense method at n = {pencil.space.n // (1 + pencil.one_momentum)}"
+        pencil.comm.require_memory(attempt.memory, what, on_root=plan.ranks == 1)
+    except OutOfMemoryError:
+        if found is None:
+            raise
+        return False
+    return True
+
+
+def _stopped_before(pencil: Pencil, direct: Direct, plan: DensePlan, run: Run) -> bool:
+    """The decomposition itself cannot be interrupted. One that cannot be made is refused before a shell is formed."""
+    run.stages.append("dense")
+    plan.require_countable(pencil.space.n // (1 + pencil.one_momentum))
+    return run.poll() or direct.matrix_unless(run.poll) is None
+
+
+def whole_space(pencil: Pencil, wanted: Wanted, seed: int, run: Run) -> Eigenpairs:
     """Rayleigh–Ritz on all that is not deflated, where that is no more than a small problem. Ω stays where it is."""
     run.stages.append("whole-space")
-    space, tolerance = pencil.space, Tolerance(pencil, request)
-    W = _all_but_deflated(pencil, request.seed) if len(pencil.deflated) else space.unit_pairs(np.arange(space.n))
+    space, tolerance = pencil.space, Tolerance(pencil, wanted)
+    W = _all_but_deflated(pencil, seed) if len(pencil.deflated) else space.unit_pairs(np.arange(space.n))
     for _ in range(2 * bool(len(pencil.deflated))):
         pencil.deflate(W)
-        by_svqb(W, [], indefinite=False, leave=_ORTHONORMAL)
+        by_svqb(W, [], indefinite=False, leave=_MOST_LOSS_OF_ORTHOGONALITY)
     pencil.deflate(W)
-    if (ritz := rayleigh_ritz(W, image := pencil.omega.apply(W), request.count)) is None:
+    if (ritz := rayleigh_ritz(W, image := pencil.omega.apply(W), wanted.count)) is None:
         refuse_unfactored(pencil, softest_in(W, image))
     Z = W.combine(ritz.Z)
     return _reported(run, tolerance, _judged(tolerance, Z, evaluate(pencil, Z), ritz.following))
@@ -170,28 +211,3 @@ def _all_but_deflated(pencil: Pencil, seed: int) -> Block:
     space, masks = pencil.space, min(pencil.masks, pencil.remaining)
     sites = pencil.diagonal.lowest(space.n)[1][space.n - masks :] if masks else np.zeros(0, int)
     return space.join(space.random(pencil.remaining - masks, seed, 43), space.unit_pairs(sites))
-
-
-def _begin(pencil: Pencil, run: Run) -> Direct:
-    """The owner of Ω itself, which may not be the approximation that preconditioners are built from."""
-    run.stages.append("dense")
-    return pencil.direct if pencil.approximation is pencil.omega else Direct(pencil.omega)
-
-
-def _is_to_be_refined(pencil: Pencil, found: Eigenpairs | None, memory: float, size: Size) -> bool:
-    """A quick answer that misses the tolerance stands where the refined way, with this memory, does not fit."""
-    if found is not None and not found.stalled:
-        return False
-    try:
-        pencil.comm.require_memory(memory, f"the dense method at n = {size.n}", on_root=not size.is_shared)
-    except OutOfMemoryError:
-        if found is None:
-            raise
-        return False
-    return True
-
-
-def _stopped_before(direct: Direct, size: Size, run: Run) -> bool:
-    """The decomposition itself cannot be interrupted. One that cannot be made is refused before a shell is formed."""
-    size.require_countable()
-    return run.poll() or direct.matrix_unless(run.poll) is None

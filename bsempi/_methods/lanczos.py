@@ -21,41 +21,38 @@ from .._pencil.definiteness import refuse_if_soft
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals, evaluate
+from .._plan.request import Start, Wanted
+from .._plan.sizes import lanczos_basis, lanczos_block, lanczos_fits
 from .._preconditioners.factor import factor_of
-from .request import Eigenpairs, NotApplicableError, Reason, Request
+from .eigenpairs import Eigenpairs, NotApplicableError, Reason
 from .run import Checkpoint, Run
 from .tolerance import Tolerance
 
-_FIRST_BLOCK = 2  # pairs
-_LEAST_STEPS = 12  # between restarts
-_KEPT_SHARE = 0.4  # of the unwanted Ritz pairs, at a restart
-_SAME_LEVEL = 1e-6  # relative; a Krylov space cannot be relied on to tell closer eigenvalues apart
-_MARGIN = 0.3  # of the goal, because the residuals are only estimates
-_TRUSTED, _PATIENCE = 20, 15  # restarts in all, and without halving the residual, after which LOBPCG takes over
-_MOST_PASSES = 8
-_WELL_CONDITIONED = 1e4  # one pass leaves such a block orthonormal enough
-_CANCELLED = 0.1  # of its square: after a projection that leaves less, a column's Gram entries are measured again
+# A restart keeps this share of the unwanted Ritz pairs, which widens the gap that the wanted ones feel.
+_KEPT_SHARE = 0.4
+_LEVEL_WIDTH = 1e-6  # A Krylov space cannot be relied on to tell apart eigenvalues within this share of each other.
+_SHARE_OF_GOAL = 0.3  # The residuals must fall this far below the goal, because they are only estimates.
+# After so many restarts in all, and without halving the residual, LOBPCG does better.
+_MOST_RESTARTS, _MOST_SLOW_RESTARTS = 20, 15
+_MOST_PASSES = 8  # Two or three passes usually suffice, and this limit keeps a degenerate block from looping.
+_MOST_CONDITION_FOR_ONE_PASS = 1e4  # One pass leaves such a block orthonormal enough.
+# If a projection leaves less of a column's square, its Gram entries have lost digits and are measured again.
+_LEAST_SQUARE_LEFT = 0.1
 
 
-def basis_size(nev: int, block: int = _FIRST_BLOCK) -> int:
-    return nev + max(nev, _LEAST_STEPS * block) + block
-
-
-def lanczos(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """It does not apply where its basis would fill the space, or where there is no factor of Ω itself.
+def lanczos(pencil: Pencil, wanted: Wanted, start: Start, run: Run) -> Eigenpairs:
+    """It does not apply where its basis would fill the space.
 
     A block of b pairs finds up to 2b copies of a multiple eigenvalue, or b without B. Where it finds that many there
     may be more, and the run is repeated with a larger block.
     """
-    if pencil.approximation is not pencil.omega:
-        raise NotApplicableError
     run.stages.append("lanczos")
     columns = pencil.space.form.columns
-    block = run.checkpoint.notes["block"] if run.checkpoint else _FIRST_BLOCK * 2 // columns
-    while basis_size(request.count, block) + 2 * block <= pencil.remaining:
-        found = Lanczos(pencil, request, run, block).iterate()
+    block = run.checkpoint.notes["block"] if run.checkpoint else lanczos_block(pencil.omega.coupled)
+    while lanczos_fits(wanted.count, block, pencil.remaining):
+        found = Lanczos(pencil, wanted, start, run, block).iterate()
         theta = found.residuals.theta
-        starts = np.flatnonzero(np.diff(theta, prepend=0) > _SAME_LEVEL * theta)
+        starts = np.flatnonzero(np.diff(theta, prepend=0) > _LEVEL_WIDTH * theta)
         copies = int(np.diff(starts).max(initial=0))  # more copies of the top level would not be wanted
         if copies < columns * block or found.interrupted:
             return found
@@ -66,17 +63,17 @@ def lanczos(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
 class Lanczos:
     """One run with a block of so many pairs. V is its Ω-orthonormal basis, and K the skew matrix VᵀJV."""
 
-    def __init__(self, pencil: Pencil, request: Request, run: Run, block: int) -> None:
-        self.pencil, self.request, self.run, self.block = pencil, request, run, block
-        self.space, self.comm, self.tolerance = pencil.space, pencil.comm, Tolerance(pencil, request)
+    def __init__(self, pencil: Pencil, wanted: Wanted, start: Start, run: Run, block: int) -> None:
+        self.pencil, self.wanted, self.start, self.run, self.block = pencil, wanted, start, run, block
+        self.space, self.comm, self.tolerance = pencil.space, pencil.comm, Tolerance(pencil, wanted)
         self.factor = factor_of(pencil)
-        self.V, self._product = self.space.empty(basis_size(request.count, block)), self.space.empty(block)
+        self.V, self._product = self.space.empty(lanczos_basis(wanted.count, block)), self.space.empty(block)
         self.K = self.space.form.zeros(len(self.V), len(self.V))
         """Its lower triangle."""
 
     def iterate(self) -> Eigenpairs:
-        run, nev, b, w = self.run, self.request.count, self.block, self.space.width
-        tolerance = Tolerance.aim(self.pencil, self.request)
+        run, nev, b, w = self.run, self.wanted.count, self.block, self.space.width
+        tolerance = Tolerance.aim(self.pencil, self.wanted)
         size, worst = self._start(), []
         while True:
             size = self._extend(size)
@@ -87,9 +84,12 @@ class Lanczos:
                 coupling = self.comm.agreed(np.matmul, K[:, inner:, :inner], Q[::-1])
             residuals = self._estimate(sigma, coupling)
             worst.append(float(residuals.normalized.max()))
-            stalled = len(worst) > _TRUSTED and min(worst[-_PATIENCE:]) > min(worst[:-_PATIENCE]) / 2
+            stalled = (
+                len(worst) > _MOST_RESTARTS
+                and min(worst[-_MOST_SLOW_RESTARTS:]) > min(worst[:-_MOST_SLOW_RESTARTS]) / 2
+            )
             done = (
-                tolerance.met(residuals, _MARGIN * self.request.margin)
+                tolerance.met(residuals, _SHARE_OF_GOAL * self.wanted.margin)
                 or worst[-1] < self.pencil.scale.noise / 4
                 or stalled
             )
@@ -107,7 +107,7 @@ class Lanczos:
     def _start(self) -> int:
         """The size of the first basis."""
         if self.run.checkpoint is None:
-            self.V[: self.block].assign(self.space.random(self.block, *self.request.seeds(self.pencil), 23))
+            self.V[: self.block].assign(self.space.random(self.block, *self.start.seeds(self.pencil), 23))
             self._solve(self.V[: self.block])
             self._solve(softest := self.V[:1].scaled(np.array([self.pencil.scale.norm**2])))
             refuse_if_soft(self.pencil, softest)  # rounding can give a singular Ω a factor
@@ -166,21 +166,21 @@ class Lanczos:
                 continue
             W.combine(step.transform, out=W)
             if step.lost.any():  # an invariant subspace: go on in a new direction
-                fresh = space.random(self.block, self.request.seed, 29, self.comm.fresh_seed())
+                fresh = space.random(self.block, self.start.seed, 29, self.comm.fresh_seed())
                 W.sectors[step.lost] = fresh.sectors[step.lost]
-            elif step.condition < _WELL_CONDITIONED:
+            elif step.condition < _MOST_CONDITION_FOR_ONE_PASS:
                 return
 
     def _estimate(self, sigma: Array, coupling: Stack) -> Residuals:
         """The residuals that the wanted pairs will have after one more inverse iteration."""
-        nev, w = self.request.count, self.space.width
+        nev, w = self.wanted.count, self.space.width
         theta = 1 / np.maximum(sigma[:nev], EPS * sigma[0])
         size = np.sqrt(stacks.squares(coupling[:, :, : nev * w]).sum(axis=1).reshape(-1, nev, w).mean(axis=(0, 2)))
         return Residuals(theta, theta**2 * size / (self.pencil.scale.norm + theta), np.ones(nev))
 
     def _result(self, theta: Array, reason: Reason | None) -> Eigenpairs:
         """One inverse iteration removes the rough part of the error, which the residual weighs most."""
-        pencil, nev = self.pencil, self.request.count
+        pencil, nev = self.pencil, self.wanted.count
         U, R = self.V[:nev], self.space.empty(nev)
         R.assign_residuals(U, pencil.omega.apply(U, R), theta)
         self._solve(R)
@@ -196,4 +196,4 @@ class Lanczos:
 
 def _normalization(before: Stack, after: Stack) -> tuple[Normalization, bool]:
     """SVQB of the projected block, and whether the projection cancelled too much for its Gram matrix to be trusted."""
-    return svqb(after), bool((stacks.diagonal(after) < _CANCELLED * stacks.diagonal(before)).any())
+    return svqb(after), bool((stacks.diagonal(after) < _LEAST_SQUARE_LEFT * stacks.diagonal(before)).any())

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._operators.kernels import Kernel
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
 from .convergence import ConvergenceCurve
@@ -17,21 +18,22 @@ from .tolerance import Tolerance
 
 # The rounding must stay below these shares of a Ritz pair's curvature θ/‖z‖², and of the spread of the block's values.
 _OF_CURVATURE, _OF_SPREAD = 1e-2, 0.3
-OF_DIAGONAL = 1e-3  # the same for the start, by the lowest diagonal entry, which may hide a soft mode
-_SURPRISE = 3  # times the expected residual, which shows that the rounding is not what it was said to be
-_MOST_RENEWALS = 5  # of each pair of the block; by then the exact products cost more than the rough ones save
+# A residual of so many times the expected one shows that the rounding is not what it was said to be.
+_MOST_SURPRISE = 3
+_MOST_RENEWALS = 5  # After so many for each pair of the block, the exact products cost more than the rough ones save.
 # A stall is checked by exact products so many iterations after the last renewal, and then blamed on the rough ones.
 _CHECKED_AFTER, _BLAMED_AFTER = 3, 8
-FINER = 0.1  # of a rounding that did not serve
+FINER_SHARE = 0.1  # The next kernel must have this share of a rounding that did not serve, or it would fail as well.
 
 
 class Precision:
-    """Which product the search directions get. It starts with the cheapest, and only ever moves to finer ones."""
+    """Which product the search directions get. It starts with the planned kernel, and only ever moves to finer ones."""
 
-    def __init__(self, pencil: Pencil, tolerance: Tolerance, curve: ConvergenceCurve, pairs: int, rough: bool) -> None:
+    def __init__(
+        self, pencil: Pencil, tolerance: Tolerance, curve: ConvergenceCurve, pairs: int, kernel: Kernel | None
+    ) -> None:
         self._exact, self._tolerance, self._curve, self._pairs = pencil.omega, tolerance, curve, pairs
-        rough = rough and pencil.omega.storage.is_dense
-        self.omega = pencil.omega.within(OF_DIAGONAL * pencil.diagonal.lowest(1)[0][0], pairs) if rough else self._exact
+        self.omega = pencil.omega.by(kernel)
         self.allowed = np.inf
         """The largest rounding that the block could bear at the last review."""
         self._renewed_at, self._renewals, self._checked = 0, 0, False
@@ -39,7 +41,7 @@ class Precision:
     def move_up(self, error: float = np.inf) -> None:
         """To a finer product, whose rounding is also at most this error."""
         if self.omega.rounding:
-            self.omega = self._exact.within(min(error, FINER * self.omega.rounding), self._pairs)
+            self.omega = self._exact.within(min(error, FINER_SHARE * self.omega.rounding), self._pairs)
             self._exact.comm.profile.counts["finer_products"] += 1
             self._renewed_at, self._renewals, self._checked = len(self._curve.excess), 0, False
 
@@ -66,5 +68,5 @@ class Precision:
         """After exact products of so many pairs. It moves up if they surprise, or are needed too often."""
         foreseen, residual = (given.normalized[: self._tolerance.nev].max() for given in (expected, found))
         self._renewed_at, self._renewals = len(self._curve.excess), self._renewals + pairs
-        if self._renewals > _MOST_RENEWALS * self._pairs or not residual < _SURPRISE * foreseen:
+        if self._renewals > _MOST_RENEWALS * self._pairs or not residual < _MOST_SURPRISE * foreseen:
             self.move_up()

@@ -23,13 +23,13 @@ class Iteration(NamedTuple):
     iteration : int
         Its number. The starting vectors are iteration 0.
     residual : float
-        The largest residual of the wanted pairs.
+        The largest residual of the wanted states.
     converged : int
-        How many of the wanted pairs meet the tolerance.
+        How many of the wanted states meet the tolerance.
     inner_product : str
         "C" or "Omega": the inner product in which the basis is orthogonal.
     eigenvalues, residuals : ndarray
-        Those of the wanted pairs. Both are NaN for pairs that the solver has not reached yet.
+        Those of the wanted states. Both are NaN for states that the solver has not reached yet.
     """
 
     iteration: int

@@ -15,13 +15,15 @@ from .._parallel.runtime import PETSc
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import evaluate
-from .request import Eigenpairs, NotApplicableError, Request
+from .._plan.request import SlepcOptions, Wanted
+from .eigenpairs import Eigenpairs, NotApplicableError
 from .run import Run
 from .tolerance import Tolerance
 
 _VARIANTS = {"shao": "SHAO", "gruning": "GRUNING", "projected": "PROJECTEDBSE"}
-_SPARE_VECTORS = 60  # at least; SLEPc's default subspace makes it restart far more often
-_LOOSEST, _MARGIN = 1e-6, 0.25  # its tolerance is relative to λ, and judged by an estimate
+_LEAST_SPARE_VECTORS = 60  # SLEPc's default subspace is smaller, and makes it restart far more often.
+# SLEPc is asked for more than we are, because its tolerance is relative to λ and is judged by an estimate.
+_LOOSEST_TOLERANCE, _SHARE_OF_TOLERANCE = 1e-6, 0.25
 
 
 def require_slepc() -> Any:
@@ -34,22 +36,22 @@ def require_slepc() -> Any:
     return SLEPc
 
 
-def slepc(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def slepc(pencil: Pencil, wanted: Wanted, options: SlepcOptions, run: Run) -> Eigenpairs:
     """It does not apply where SLEPc finds too few pairs.
 
     Its vectors are brought to our normalization by a Rayleigh–Ritz step. It knows no deflation, so the deflated pairs
     are computed again and projected out.
     """
-    comm, D, tolerance = pencil.comm, pencil.deflated, Tolerance(pencil, request)
+    comm, D, tolerance = pencil.comm, pencil.deflated, Tolerance(pencil, wanted)
     run.stages.append("slepc")
-    W, restarts = _eigenvectors(pencil, request, run)
-    if len(W) < request.count + len(D):
+    W, restarts = _eigenvectors(pencil, wanted, options, run)
+    if len(W) < wanted.count + len(D):
         raise NotApplicableError
     if len(D):
         overlap = skew_solve(comm.sum(D.skew_gram(W))[0])
         W = W.combine(comm.agreed(np.linalg.qr, tr(overlap), "complete")[0][:, :, overlap.shape[1] :])
     by_svqb(W, [], indefinite=False)
-    if (ritz := rayleigh_ritz(W, pencil.omega.apply(W), request.count)) is None:
+    if (ritz := rayleigh_ritz(W, pencil.omega.apply(W), wanted.count)) is None:
         raise NotApplicableError
     residuals = evaluate(pencil, Z := W.combine(ritz.Z))
     run.report(tolerance.record(restarts, residuals))
@@ -57,22 +59,24 @@ def slepc(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     return Eigenpairs(Z, residuals, tolerance.verdict(residuals), complete=False, following=ritz.following)
 
 
-def _eigenvectors(pencil: Pencil, request: Request, run: Run) -> tuple[Block, int]:
-    SLEPc, space, prefix = require_slepc(), pencil.space, request.options_prefix
-    wanted, m = request.count + len(pencil.deflated), space.sites.local
+def _eigenvectors(pencil: Pencil, wanted: Wanted, options: SlepcOptions, run: Run) -> tuple[Block, int]:
+    SLEPc, space, prefix = require_slepc(), pencil.space, options.prefix
+    count, m = wanted.count + len(pencil.deflated), space.sites.local
     failures: list[Exception] = []
     A, B = block_mats(pencil.omega, failures)
-    if request.slepc_variant == "gruning":
+    if options.variant == "gruning":
         A = PETSc.Mat().createPython(A.getSizes(), _FiniteOnly(A), comm=space.comm.petsc).setUp()
     H = SLEPc.Util.createMatBSE(A, B)
     eps = SLEPc.EPS().create(space.comm.petsc)
     eps.setOperators(H)
     eps.setProblemType(SLEPc.EPS.ProblemType.BSE)
     eps.setType("krylovschur")
-    eps.setKrylovSchurBSEType(getattr(SLEPc.EPS.KrylovSchurBSEType, _VARIANTS[request.slepc_variant]))
+    eps.setKrylovSchurBSEType(getattr(SLEPc.EPS.KrylovSchurBSEType, _VARIANTS[options.variant]))
     # SLEPc's nev counts both signs.
-    eps.setDimensions(2 * wanted, min(space.n - 1, max(3 * wanted, wanted + _SPARE_VECTORS)))
-    eps.setTolerances(max(_MARGIN * min(request.tol, _LOOSEST), pencil.scale.noise), max(run.limit, 1))
+    eps.setDimensions(2 * count, min(space.n - 1, max(3 * count, count + _LEAST_SPARE_VECTORS)))
+    eps.setTolerances(
+        max(_SHARE_OF_TOLERANCE * min(wanted.tol, _LOOSEST_TOLERANCE), pencil.scale.noise), max(run.limit, 1)
+    )
     if (refusal := _apply_options(eps, prefix)) is not None:
         for thing in (eps, H, A, B):
             thing.destroy()
@@ -90,7 +94,7 @@ def _eigenvectors(pencil: Pencil, request: Request, run: Run) -> tuple[Block, in
         eps.solve()
         values = np.array([eps.getEigenvalue(index).real for index in range(0 if failures else eps.getConverged())])
         # Where rounding makes a λ² negative, SLEPc counts its NaN root as converged, and would hand it to LAPACK.
-        for index in np.flatnonzero(values > 0)[:wanted] if np.isfinite(values).all() else ():
+        for index in np.flatnonzero(values > 0)[:count] if np.isfinite(values).all() else ():
             eps.getEigenvector(index, z)
             columns.append(z.array_r.copy())
         restarts = eps.getIterationNumber()

@@ -12,18 +12,23 @@ from .._blocks.block import Block
 from .._kernels.stacks import Array
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
+from .._plan.plan import Settings
+from .._plan.request import Start, Wanted
 from .convergence import ConvergenceCurve
-from .request import Eigenpairs, Reason, Request
+from .eigenpairs import Eigenpairs, Reason
 from .run import Checkpoint, Run
 from .tolerance import NEAR_ROUNDING, Tolerance
 
 # Of the goal, so that the residual is still below it by a fresh product, and when someone else rounds differently.
 _CARRIED_MARGIN, _FRESH_MARGIN = 0.9, 0.95
 # A block is crowded if its spare Ritz values reach hardly above the wanted ones, and the run is too slow to finish.
-_CLUSTER, _LEAST_WIDTH = 0.02, 0.01  # of the block's width, which counts as at least this share of the unit
-_RATE_OVER, _SMOOTHED = 12, 3  # iterations between two residuals, each the best of so many
-_TRUSTED, _HORIZON = 25, 100  # iterations before a forecast is believed, and that it may ask for
-_WORTH_GROWING = 20  # iterations left, and times the noise of a product; with less, a larger block cannot help
+_MOST_CROWDED_WIDTH, _LEAST_WIDTH = 0.02, 0.01  # of the block's width, which counts as at least this share of the unit
+# Residuals jump, so a rate is taken between two that lie so far apart, each the best of so many.
+_RATE_ITERATIONS, _SMOOTHED_ITERATIONS = 12, 3
+# Convergence speeds up, so a forecast is only believed after so many iterations, and may ask for so many.
+_LEAST_ITERATIONS_TO_FORECAST, _MOST_FORECAST = 25, 100
+# With fewer iterations left, or a residual within so many times the noise, a larger block cannot help.
+_LEAST_LEFT_TO_GROW = 20
 
 
 class Basis(Protocol):
@@ -50,13 +55,16 @@ class Stopping:
     def __init__(
         self,
         basis: Basis,
-        request: Request,
+        wanted: Wanted,
+        start: Start,
+        settings: Settings,
         run: Run,
         tolerance: Tolerance,
         curve: ConvergenceCurve,
-        exhausted: Callable[[], bool] = bool,
+        exhausted: Callable[[], bool] = lambda: False,
     ) -> None:
-        self._basis, self._request, self._run = basis, request, run
+        self._basis, self._wanted, self._run = basis, wanted, run
+        self._settings, self._returns_spare = settings, start.hints is not None
         self._tolerance, self._curve, self._exhausted = tolerance, curve, exhausted
         self._confirmed: Residuals | None = None
         self._best: Block | None = None
@@ -109,23 +117,28 @@ class Stopping:
 
     def _is_crowded(self, theta: Array) -> bool:
         curve, nev, left = self._curve, self._tolerance.nev, self.iterations_left
-        if (patience := self._request.cluster_patience) is None:
+        if (patience := self._settings.cluster_patience) is None:
             return False
         unit = max(self._tolerance.scale.unit(theta[0]), _LEAST_WIDTH * theta[0])
-        narrow = theta[-1] - theta[nev - 1] < _CLUSTER * max(theta[-1] - theta[0], _LEAST_WIDTH * unit)
-        if not narrow or len(theta) == nev or left < _WORTH_GROWING or curve.within(_WORTH_GROWING):
+        narrow = theta[-1] - theta[nev - 1] < _MOST_CROWDED_WIDTH * max(theta[-1] - theta[0], _LEAST_WIDTH * unit)
+        if not narrow or len(theta) == nev or left < _LEAST_LEFT_TO_GROW or curve.within(_LEAST_LEFT_TO_GROW):
             return False
         if len(curve.excess) >= patience and curve.slow():
             return True
-        return (len(curve.excess) >= _RATE_OVER + _SMOOTHED and curve.stalled()) or self.too_slow(min(left, _HORIZON))
+        return (len(curve.excess) >= _RATE_ITERATIONS + _SMOOTHED_ITERATIONS and curve.stalled()) or self.too_slow(
+            min(left, _MOST_FORECAST)
+        )
 
     def too_slow(self, iterations: int) -> bool:
         """Whether a long run will not finish in so many more, at its recent rate."""
         excess = self._curve.excess
-        if len(excess) < _TRUSTED:
+        if len(excess) < _LEAST_ITERATIONS_TO_FORECAST:
             return False
-        now, before = min(excess[-_SMOOTHED:]), min(excess[-_RATE_OVER - _SMOOTHED : -_RATE_OVER])
-        return bool(np.log(before / now) / _RATE_OVER * iterations < np.log(now))
+        now, before = (
+            min(excess[-_SMOOTHED_ITERATIONS:]),
+            min(excess[-_RATE_ITERATIONS - _SMOOTHED_ITERATIONS : -_RATE_ITERATIONS]),
+        )
+        return bool(np.log(before / now) / _RATE_ITERATIONS * iterations < np.log(now))
 
     def eigenpairs(self, preconditioner: str, cold: bool) -> Eigenpairs:
         """A run from a `cold` start vouches for its answer, if its highest pairs are resolved well enough."""
@@ -134,7 +147,7 @@ class Stopping:
             basis.wanted.assign(self._best[:nev])
         self._best = None
         residuals = self._confirmed or basis.confirm(last=True)
-        verdict = Tolerance(basis.pencil, replace(self._request, count=nev)).verdict(residuals)
+        verdict = Tolerance(basis.pencil, replace(self._wanted, count=nev)).verdict(residuals)
         if reason in (Reason.STAGNATED, None) or (verdict is Reason.CONVERGED and reason is not Reason.STOPPED):
             reason = verdict
         assert reason is not None
@@ -145,6 +158,6 @@ class Stopping:
             preconditioner,
             complete=cold and self._tolerance.would_show_hidden_root(residuals),
             crowded=self._crowded and verdict is not Reason.CONVERGED,
-            spare=basis.Z[nev:].copy() if self._request.hints is not None else None,
+            spare=basis.Z[nev:].copy() if self._returns_spare else None,
             following=float(np.append(basis.theta, np.inf)[nev]),
         )

@@ -15,7 +15,7 @@ from .._operators.operator import Operator
 from .._pencil.pencil import Pencil
 from .drift import Drift
 
-_ORTHOGONAL = 1e-10  # the error that a projection may leave; later ones take V as orthonormal
+_MOST_LOSS_OF_ORTHOGONALITY = 1e-10  # A projection may leave only this, because later ones take V as orthonormal.
 
 
 class Subspace:
@@ -49,7 +49,7 @@ class Subspace:
         new, before = self.V[self.size : self.size + len(W)], self.size
         new.assign(W)
         with self._phase("orthogonalization"):
-            by_svqb(new, self.orthonormal, indefinite=False, leave=_ORTHOGONAL, resonant=self.resonant)
+            by_svqb(new, self.orthonormal, indefinite=False, leave=_MOST_LOSS_OF_ORTHOGONALITY, resonant=self.resonant)
         omega.apply(new, self.OV[self.size : self.size + len(W)])
         self._drift.add(self.size, np.full(new.sectors.shape[:2], omega.rounding**2))
         self.size += len(W)

@@ -10,40 +10,46 @@ from .._kernels.stacks import Array
 from .._operators.probing import Scale
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
-from .request import OWN, Reason, Request
+from .._plan.request import OWN, Wanted
+from .eigenpairs import Reason
 from .run import Iteration
 
 # The paper's residual is relative to ‖Ω‖, so a loose tolerance can be met before neighbouring states are told apart.
 # A pair must also be resolved to this share of the unit of energy, where rounding allows.
-_RESOLVED = 1e-5
+_COARSEST_RESOLUTION = 1e-5
 
 # A root that the starting guess does not touch enters only through the noise of the start, with an amplitude of about
 # 0.1/√n. That amplitude does not shrink, and leaves a residual in every pair above the root. So the highest pairs are
 # resolved to this figure over √n. A root that lies g units below them is then missed with a chance of about 2e-6/g.
-_GUARD = 2e-7
-_GUARDING_PAIRS = 2
-_AT_AN_EDGE = 0.25  # of that figure, above a far origin: localized and collective states lie close together there
-_ONE_LEVEL = 1e-4  # of the unit: among closer pairs, Rayleigh–Ritz can collect that amplitude in any one
+_GUARDING_RESIDUAL = 2e-7
+_GUARDING_PAIRS = 2  # So many of the highest pairs guard, because one alone may lack the hidden root by chance.
+# Above a far origin the guard is this much tighter, since localized and collective states lie close there.
+_GUARD_SHARE_AT_AN_EDGE = 0.25
+_LEVEL_WIDTH = 1e-4  # Among pairs within this share of the unit, Rayleigh–Ritz can collect that amplitude in any one.
 
-_ALWAYS_REACHED = 45  # times the noise of a product: 1e-14 in double precision
-_EXACT_ENOUGH, _NEARLY_GUARDED = 1e-12, 100  # such a residual counts as a guard, if it is within so many times of one
-_MOST_ROUNDING = 1e-3  # of an eigenvalue: the most that its own rounding excuses
-NEAR_ROUNDING = 1000  # times the noise; ill-conditioning can keep a residual this far above it
-_AT_ROUNDING = 10  # times the noise; above it, inaccurate deflated vectors are the likelier cause of a stall
+_REACHABLE_NOISES = 45  # So many times the noise of a product can always be reached. That is 1e-14 in double precision.
+# Rounding may keep a pair from its guard. Such a residual then counts, if it is within so many times of it.
+_MOST_RESIDUAL_AS_GUARD, _MOST_GUARDS_OFF = 1e-12, 100
+_MOST_ROUNDING = 1e-3  # The rounding of an eigenvalue excuses an error of at most this share of it.
+NEAR_ROUNDING = 1000  # Ill-conditioning can keep a residual so many times above the noise.
+_AT_ROUNDING = 10  # Above so many times the noise, inaccurate deflated vectors are the likelier cause of a stall.
 _TINY = np.finfo(float).tiny ** 0.5
-_COARSE = 1e-10  # the noise of products that are not in double precision
-_COARSE_FLOOR = 3  # times that noise: the residual that such products allow
-_DISTINCT, _DISTINCT_IN_ROUNDINGS = 1e-9, 100  # of the unit, and relative: a root that is lower by less is another copy
+_MOST_NOISE_IN_DOUBLE = 1e-10  # Products with more noise than this are not in double precision.
+_COARSE_FLOOR = 3  # Such products allow no residual below so many times their noise.
+# A root that is lower by less than this share of the unit, or by so many roundings, is another copy.
+_LEAST_DISTINCT_GAP, _LEAST_GAP_IN_ROUNDINGS = 1e-9, 100
 
 
 def guard_for(n: int) -> float:
     """The residual of the highest pairs, relative to the unit of energy, at which a hidden root has shown itself."""
-    return _GUARD / float(np.sqrt(n))
+    return _GUARDING_RESIDUAL / float(np.sqrt(n))
 
 
 def just_below(value: Array | float, scale: Scale) -> Array:
     """A root between this and the value counts as another copy of the value."""
-    return value - np.maximum(_DISTINCT * scale.unit(value), _DISTINCT_IN_ROUNDINGS * scale.noise * np.abs(value))
+    return value - np.maximum(
+        _LEAST_DISTINCT_GAP * scale.unit(value), _LEAST_GAP_IN_ROUNDINGS * scale.noise * np.abs(value)
+    )
 
 
 def largest_beyond(share: float, bounds: Array, theta: Array, scale: Scale) -> float:
@@ -55,26 +61,30 @@ def largest_beyond(share: float, bounds: Array, theta: Array, scale: Scale) -> f
 class Tolerance:
     """Judges the `nev` wanted pairs, which come first among any residuals."""
 
-    def __init__(self, pencil: Pencil, request: Request, *, iterating: bool = False) -> None:
-        """While `iterating`, the goals include the request's margin and the guard against hidden roots.
+    def __init__(self, pencil: Pencil, wanted: Wanted, *, iterating: bool = False, guarded: bool = False) -> None:
+        """While `iterating`, the goals include the margin, and for a `guarded` start the guard against hidden roots.
 
         They then also hold a normalized tolerance against the pencil's own norm, so that a far origin or a mask costs
         no digit. A run that stalls short of those goals has converged if it meets the others.
         """
-        self.nev, self.tol, self._criterion = request.count, request.tol, request.criterion
-        self.margin, self._rough, self._shift = request.margin if iterating else 1.0, request.rough, pencil.shift
+        self.nev, self.tol, self._criterion = wanted.count, wanted.tol, wanted.criterion
+        self.margin, self._rough, self._shift = wanted.margin if iterating else 1.0, wanted.rough, pencil.shift
         self.scale, self._deflating = pencil.scale, len(pencil.deflated) > 0
         self._given_norm, self._masked = pencil.given_norm, pencil.masked
-        self._own_tol = request.tol if iterating and request.criterion == "normalized" else np.inf
-        guard = guard_for(pencil.space.n) * (_AT_AN_EDGE if pencil.shift < 0 else 1.0)
-        self._guard = guard if iterating and request.guards_by_residual else None
-        self.floor = _COARSE_FLOOR * self.scale.noise if request.accept_rounding and self.scale.noise > _COARSE else 0.0
+        self._own_tol = wanted.tol if iterating and wanted.criterion == "normalized" else np.inf
+        guard = guard_for(pencil.space.n) * (_GUARD_SHARE_AT_AN_EDGE if pencil.shift < 0 else 1.0)
+        self._guard = guard if guarded else None
+        self.floor = (
+            _COARSE_FLOOR * self.scale.noise
+            if wanted.accept_rounding and self.scale.noise > _MOST_NOISE_IN_DOUBLE
+            else 0.0
+        )
         """No goal lies below it."""
 
     @classmethod
-    def aim(cls, pencil: Pencil, request: Request) -> Tolerance:
+    def aim(cls, pencil: Pencil, wanted: Wanted) -> Tolerance:
         """The goals of an iteration that has its own margin, and needs no guard against hidden roots."""
-        return cls(pencil, replace(request, guard=False, margin=1.0), iterating=True)
+        return cls(pencil, replace(wanted, margin=1.0), iterating=True)
 
     def reported(self, residuals: Residuals) -> Array:
         """The residuals by the user's criterion."""
@@ -87,12 +97,16 @@ class Tolerance:
 
     def resolution(self, theta: float) -> float:
         """How far an eigenvalue that meets the tolerance may be from the true one, where rounding allows."""
-        return float(min(self.tol * (self.scale.norm + theta) / self._units(theta), _RESOLVED * self.scale.unit(theta)))
+        return float(
+            min(
+                self.tol * (self.scale.norm + theta) / self._units(theta), _COARSEST_RESOLUTION * self.scale.unit(theta)
+            )
+        )
 
     def doubt(self, residuals: Residuals) -> float:
         """The largest error bound of a pair that rounding has kept from being resolved, or zero if there is none."""
         bounds = residuals.error_bounds(self.scale) + self.scale.noise * self.scale.norm * residuals.lengths
-        return largest_beyond(2 * _RESOLVED, bounds, residuals.theta, self.scale)
+        return largest_beyond(2 * _COARSEST_RESOLUTION, bounds, residuals.theta, self.scale)
 
     def _relative(self, share: Array | float, residuals: Residuals) -> Array:
         """The normalized residual at which an eigenvalue is known to this share of the unit."""
@@ -101,17 +115,19 @@ class Tolerance:
     def _guarding(self, theta: Array) -> Array:
         """Which pairs guard against hidden roots: the highest wanted ones, with the rest of the top level."""
         highest = np.sort(theta[: self.nev])[-_GUARDING_PAIRS:]
-        return theta >= min(highest[0], highest[-1] - _ONE_LEVEL * self.scale.unit(highest[-1]))
+        return theta >= min(highest[0], highest[-1] - _LEVEL_WIDTH * self.scale.unit(highest[-1]))
 
     def goals(self, residuals: Residuals) -> Array:
         """The normalized residual that each pair must reach."""
         goals, noise = self.tol / self._units(residuals.theta), self.scale.noise
         if not self._rough:
             share = (
-                _RESOLVED if self._guard is None else np.where(self._guarding(residuals.theta), self._guard, _RESOLVED)
+                _COARSEST_RESOLUTION
+                if self._guard is None
+                else np.where(self._guarding(residuals.theta), self._guard, _COARSEST_RESOLUTION)
             )
             resolved = np.minimum(self._relative(share, residuals), self._own_tol)
-            goals = np.minimum(goals, np.maximum(resolved, _ALWAYS_REACHED * noise))
+            goals = np.minimum(goals, np.maximum(resolved, _REACHABLE_NOISES * noise))
         return np.maximum(np.minimum(np.maximum(_AT_ROUNDING * noise, self.margin * goals), goals), self.floor)
 
     def on_masks(self, residuals: Residuals) -> float:
@@ -124,7 +140,9 @@ class Tolerance:
         if self._guard is None:
             return True
         guard = self._relative(self._guard, wanted)
-        reached = wanted.normalized <= np.maximum(2 * guard, np.minimum(_EXACT_ENOUGH, _NEARLY_GUARDED * guard))
+        reached = wanted.normalized <= np.maximum(
+            2 * guard, np.minimum(_MOST_RESIDUAL_AS_GUARD, _MOST_GUARDS_OFF * guard)
+        )
         return bool(reached[self._guarding(wanted.theta)].all())
 
     def met(self, residuals: Residuals, margin: float = 1.0) -> bool:

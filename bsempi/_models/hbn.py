@@ -11,10 +11,11 @@ from scipy import fft
 from .._assembly.rows import Rows
 from .._kernels.stacks import Array
 
+# These are the model's parameters, in eV and Å.
 GAP, HOPPING, LATTICE_CONSTANT, ON_SITE, EXCHANGE = 7.25, 2.3, 2.5, 3.0, 1.0
-COULOMB = 14.4  # e²/4πε₀
+COULOMB = 14.4  # This is e²/4πε₀, in eV Å.
 LATTICE = LATTICE_CONSTANT * np.array([[1.0, 0.0], [0.5, np.sqrt(3) / 2]])
-SUBLATTICES = [(0, 0), (0, 1), (1, 0), (1, 1)]
+SUBLATTICES = [(0, 0), (0, 1), (1, 0), (1, 1)]  # The interaction has a part for each of these pairs of sublattices.
 
 
 class Bands:

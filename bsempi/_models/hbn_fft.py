@@ -17,7 +17,7 @@ from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .hbn import EXCHANGE, SUBLATTICES, Bands, potential
 
-_BATCH_POINTS = 2**16
+_BATCH_POINTS = 2**16  # So many points are transformed at a time, so that they stay in the cache.
 
 
 class FFTOperator(Operator):

@@ -14,8 +14,9 @@ from .operator import Diagonal, Operator
 from .shells import ShellOperator
 from .stored import StoredOperator, stored
 
-SPREAD = 1e6  # of the diagonal, from which a residual relative to ‖M‖ says little of the small entries
-_WORTHWHILE = 100  # times less spread of the diagonal
+# With a wider spread of the diagonal, a residual relative to ‖M‖ says little of the small entries.
+MOST_UNBALANCED_SPREAD = 1e6
+_LEAST_GAIN = 100  # Balancing costs a copy, so it must make the spread of the diagonal so many times smaller.
 
 
 def balancing_factors(omega: Operator, allowed_spread: float) -> Array | None:
@@ -28,7 +29,7 @@ def balancing_factors(omega: Operator, allowed_spread: float) -> Array | None:
         return comm.max(values.max(initial=0.0)) * comm.max(1 / values.min(initial=np.inf))
 
     before = spread(np.concatenate([q, p]))
-    if before <= allowed_spread or before < _WORTHWHILE * spread(np.sqrt(q) * np.sqrt(p)):
+    if before <= allowed_spread or before < _LEAST_GAIN * spread(np.sqrt(q) * np.sqrt(p)):
         return None
     d = np.exp2(np.round((np.log2(p) - np.log2(q)) / 4))
     return omega.space.from_phase_space(np.tile(d, (1, 2, 1)), np.tile(1 / d, (1, 2, 1))).local

@@ -12,7 +12,7 @@ from .._kernels.stacks import Array, times_complex
 from .operator import Diagonal
 from .probing import Scale
 
-_TINY = 1e-14  # relative; keeps every block invertible, whatever diagonal the user has given
+_LEAST_ENTRY = 1e-14  # This share of the norm keeps every block invertible, whatever diagonal the user has given.
 
 
 class BlockDiagonal:
@@ -23,8 +23,8 @@ class BlockDiagonal:
 
     def __init__(self, space: Space, entries: Diagonal, scale: Scale) -> None:
         self.space, self.entries, self.scale = space, entries, scale
-        a = np.maximum(np.abs(entries.a), _TINY * scale.norm)
-        ratio = entries.b / np.maximum(a, np.abs(entries.b) * (1 + _TINY))
+        a = np.maximum(np.abs(entries.a), _LEAST_ENTRY * scale.norm)
+        ratio = entries.b / np.maximum(a, np.abs(entries.b) * (1 + _LEAST_ENTRY))
         root = np.sqrt((1 - np.abs(ratio)) * (1 + np.abs(ratio)))
         self.frequency = a * root
         self._same, self._other = 1 / root, -ratio / root

@@ -15,12 +15,14 @@ from .._kernels.stacks import Array
 from .._parallel.block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, crossings
 from .._parallel.grid import GridProduct, InPlace, Plan
 from .._parallel.teams import GridMatrix, layout_in_teams
-from .kernels import Held, Kernel, Piece, copy_fits, suitable
+from .kernels import Held, Kernel, Piece, cheapest, copy_fits
 
-_PANEL_LINES = 32
-_MOST_COLUMNS = 512  # of one product, because a rank holds 1/√p of each meanwhile, and only 1/p of the matrix
-_SINGLE_RANGE = 1e15  # single precision takes a matrix as it is, if its columns are within this factor of length 1
-_NEARLY_SUBNORMAL = 2.0**-100  # in single precision, once it is multiplied by an entry of a unit vector
+_PANEL_LINES = 32  # So many rows are treated at a time, so that the temporaries stay in the cache.
+# A product takes at most so many, because a rank holds 1/√p of each meanwhile, and only 1/p of the matrix.
+_MOST_COLUMNS = 512
+_SINGLE_RANGE = 1e15  # Single precision takes a matrix as it is, if its columns are within this factor of length 1.
+# Such an entry is subnormal in single precision, once it is multiplied by an entry of a unit vector.
+_NEARLY_SUBNORMAL = 2.0**-100
 
 
 class DenseMatrix:
@@ -85,12 +87,11 @@ class DenseMatrix:
 
     def kernel(self, error: float, pairs: int, *, may_copy: bool) -> Kernel:
         """The cheapest one for blocks of so many pairs whose `rounding` is at most the error."""
-        for kernel in suitable(self.held, pairs * self._space.reals):
-            if not kernel.rounding:
-                break
-            if error > 0 and self.rounding(kernel) <= error and self._has_room(kernel, pairs, may_copy):
-                break
-        return kernel
+
+        def allowed(kernel: Kernel) -> bool:
+            return error > 0 and self.rounding(kernel) <= error and self.has_room(kernel, pairs, may_copy)
+
+        return cheapest(self.held, pairs * self._space.reals, allowed)
 
     def rounding(self, kernel: Kernel) -> float:
         """About the length of the error in a product with a unit vector.
@@ -103,14 +104,17 @@ class DenseMatrix:
         in_runs = np.add.reduceat(squares, np.arange(0, squares.shape[1], run), axis=1)
         return kernel.rounding and kernel.rounding * float(np.sqrt(in_runs.max() / min(run, squares.shape[1])))
 
-    def _has_room(self, kernel: Kernel, pairs: int, may_copy: bool) -> bool:
+    def has_room(self, kernel: Kernel, pairs: int, may_copy: bool, reserved: float = 0.0) -> bool:
+        """Whether the kernel's copy fits beside the blocks, and beside so many bytes that are still to be taken."""
         if not kernel.copy_bytes or kernel in self._products:
             return True
         if not may_copy:
             return False
         share = self._comm.max(len(self._plan.rows) * len(self._plan.columns)) / self._rows.size**2
         block_bytes = pairs * self._space.pair_bytes * int(self._space.sites.counts.max())
-        return copy_fits(kernel.copy_bytes * self.held.entries * share, block_bytes, self._comm.memory_per_rank())
+        return copy_fits(
+            kernel.copy_bytes * self.held.entries * share, block_bytes, self._comm.memory_per_rank() - reserved
+        )
 
     def multiply(self, kernel: Kernel, part: int, source: Array, out: Array | None = None) -> Array:
         """One part times local columns. The first product with a kernel makes its copy, which is then kept."""

@@ -5,7 +5,7 @@ A kernel is given a rectangle of the matrix, so the same table serves one rank, 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,13 @@ from .._kernels.gemm import Product
 from .._kernels.stacks import Array
 from .._parallel.machine import blas_threads
 
-_SINGLE_ROUNDING = 5e-7  # as `packed.ROUNDING`; most of it comes from the sums
-_PACKED_FROM, _SINGLE_FROM = 2**18, 2**21  # real numbers; a smaller matrix is multiplied as fast exactly
-_REPAYS_CONVERSION = 12  # real columns; a narrower product takes less time than converting the matrix for it
-_SHARE_OF_FREE = 0.8  # of a rank's free memory, for a copy and the vectors; the rest is a margin for the host
-_VECTORS_PER_PAIR = 20  # that a solve may still allocate, for each pair of its block
+_SINGLE_ROUNDING = 5e-7  # This is measured as `packed.ROUNDING` is. Most of it comes from the sums.
+# A matrix of fewer real numbers is multiplied as fast exactly.
+_LEAST_ENTRIES_PACKED, _LEAST_ENTRIES_IN_SINGLE = 2**18, 2**21
+_LEAST_COLUMNS_TO_CONVERT = 12  # A product with fewer real columns takes less time than converting the matrix for it.
+# A copy and the vectors may take this share of a rank's free memory, and the rest is left to the host.
+_SHARE_OF_FREE = 0.8
+_VECTORS_PER_PAIR = 20  # A solve may still allocate so many for each pair of its block.
 
 
 class Held(NamedTuple):
@@ -110,7 +112,7 @@ KERNELS = (
         packed.ROUNDING,
         lambda held, columns: held.compiled,
         _packed,
-        _PACKED_FROM,
+        _LEAST_ENTRIES_PACKED,
         copy_bytes=packed.BYTES,
         omits_diagonal=True,
     ),
@@ -119,7 +121,7 @@ KERNELS = (
         _SINGLE_ROUNDING,
         lambda held, columns: held.in_single and not held.awkward,
         _resident,
-        _SINGLE_FROM,
+        _LEAST_ENTRIES_IN_SINGLE,
         scales=False,
     ),
     Kernel(
@@ -127,16 +129,16 @@ KERNELS = (
         _SINGLE_ROUNDING,
         lambda held, columns: not held.in_single,
         _single_copy,
-        _SINGLE_FROM,
+        _LEAST_ENTRIES_IN_SINGLE,
         copy_bytes=4,
         omits_diagonal=True,
     ),
     Kernel(
         "by pieces that are converted to single precision",
         _SINGLE_ROUNDING,
-        lambda held, columns: columns >= _REPAYS_CONVERSION,
+        lambda held, columns: columns >= _LEAST_COLUMNS_TO_CONVERT,
         _single_pieces,
-        _SINGLE_FROM,
+        _LEAST_ENTRIES_IN_SINGLE,
         omits_diagonal=True,
     ),
     Kernel(
@@ -156,9 +158,10 @@ KERNELS = (
 )
 
 
-def suitable(held: Held, columns: int) -> Iterator[Kernel]:
-    """From the cheapest on. The last is always exact."""
-    return (kernel for kernel in KERNELS if held.entries >= kernel.least_entries and kernel.suits(held, columns))
+def cheapest(held: Held, columns: int, allowed: Callable[[Kernel], bool]) -> Kernel:
+    """The first kernel that suits the matrix, and that is either exact or allowed."""
+    suitable = (kernel for kernel in KERNELS if held.entries >= kernel.least_entries and kernel.suits(held, columns))
+    return next(kernel for kernel in suitable if not kernel.rounding or allowed(kernel))
 
 
 def copy_fits(copy_bytes: float, block_bytes: float, free_bytes: float) -> bool:

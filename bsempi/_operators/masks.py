@@ -6,7 +6,8 @@ from .._blocks.block import Block
 from .._kernels.stacks import Array
 from .operator import Operator
 
-_NEGLIGIBLE = 1e-13  # the norm over a mask, below which the other states do not feel it
+# If the norm is less than this share of a mask, the other states do not feel that transition.
+_LEAST_FELT_RATIO = 1e-13
 
 
 class WithoutMasks(Operator):
@@ -31,7 +32,7 @@ class WithoutMasks(Operator):
     def reduce(self, image: Block, *, always: bool = True) -> None:
         """Folds what an image or a source has on the masks into the other sites, in place."""
         inverses = self.inverses.repeat(self.space.width)
-        if always or self.weakest > _NEGLIGIBLE:
+        if always or self.weakest > _LEAST_FELT_RATIO:
             self._plain.multiply(self.space.block(image.local * inverses), folded := self.space.empty(len(image)))
             image.local -= folded.local
         image.local *= inverses == 0

@@ -13,7 +13,7 @@ from .._blocks.hermitian import without_y
 from .._blocks.space import Space
 from .._kernels.stacks import Array
 from .._parallel.runtime import PETSc
-from .kernels import Held
+from .kernels import Held, Kernel
 from .storage import SHELL
 
 if TYPE_CHECKING:
@@ -103,6 +103,10 @@ class Operator(ABC):
 
         A rough one is only for vectors whose length is within a few orders of 1. No verdict may rest on it.
         """
+        return self
+
+    def by(self, kernel: Kernel | None) -> Operator:
+        """Ω as this kernel multiplies by it. Only a dense matrix has kernels, and None stands for the exact product."""
         return self
 
     def in_place(self) -> StoredOperator | None:

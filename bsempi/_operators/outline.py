@@ -15,12 +15,16 @@ from .._kernels.stacks import Array
 from .operator import Operator
 from .probing import Scale
 
-_SAMPLE = 4096  # diagonal entries that the quantiles are taken from
-_BAND = 0.05, 0.15  # the quantiles between which the width is measured, so that a few deep entries do not count
-_MASKED = 1e4  # times the norm of all else: such an entry takes its transition out of the low states
-_LEAST_KEPT, _LEAST_KEPT_SHARE = 8, 0.1  # of the lowest entries, which are never masks: the fewer of these
-_USUAL_GAP = 8  # spreads: an optical gap up to this counts as the spread, which saves ordinary problems some products
-_UNMEASURED = 0.01  # of the norm: the size of the other entries, where the operator was not probed
+# The quantiles are taken from so many diagonal entries, so that no rank gathers the whole diagonal.
+_SAMPLED_ENTRIES = 4096
+_BAND_QUANTILES = 0.05, 0.15  # The width is measured between these, so that a few deep entries do not count.
+_LEAST_MASK = 1e4  # An entry of so many times the norm of all else takes its transition out of the low states.
+# The lowest entries, by the fewer of these, are never masks, since a few soft ones must not make all others so.
+_LEAST_KEPT, _LEAST_KEPT_SHARE = 8, 0.1
+# An optical gap of up to so many spreads counts as the spread, which saves ordinary problems some products.
+_MOST_USUAL_GAP = 8
+# Where the operator was not probed, the entries off the diagonal are taken to be this share of the norm.
+_GUESSED_REST = 0.01
 
 
 class Outline(NamedTuple):
@@ -51,12 +55,12 @@ def outline_of(omega: Operator, scale: Scale, energy: float) -> Outline | None:
     if (diagonal := omega.diagonal.a if omega.diagonal else scale.sketch) is None:
         return None
     sites, exact = omega.space.sites, omega.diagonal is not None
-    step = math.ceil(sites.size / _SAMPLE)
+    step = math.ceil(sites.size / _SAMPLED_ENTRIES)
     found = omega.comm.collect((diagonal[-sites.start % step :: step], diagonal.min(initial=np.inf)))
-    rest = _UNMEASURED * scale.norm if scale.rest is None else scale.rest
+    rest = _GUESSED_REST * scale.norm if scale.rest is None else scale.rest
     sample, least = np.concatenate([sample for sample, _ in found]), min(least for _, least in found)
     sample = np.append(sample[sample <= _cap(omega, diagonal, rest, energy)[0]], least)
-    low, high = np.quantile(sample, _BAND, method="higher")
+    low, high = np.quantile(sample, _BAND_QUANTILES, method="higher")
     return Outline(
         diagonal, exact, float(least if exact else 1.5 * low - high / 2), float(high - low), rest, float(sample.std())
     )
@@ -76,7 +80,7 @@ def scale_of(
     if cap < np.inf or shift:
         norm = unmasked
     spread = max(outline.spread, given.noise * (norm + abs(shift)))
-    if not shift and outline.lowest <= _USUAL_GAP * spread:
+    if not shift and outline.lowest <= _MOST_USUAL_GAP * spread:
         spread = max(spread, outline.lowest)
     return Scale(norm, given.noise, given.coupling, outline.rest, spread=spread), damping
 
@@ -90,7 +94,7 @@ def _cap(omega: Operator, diagonal: Array, rest: float, energy: float) -> tuple[
     lowest = np.sort(np.concatenate(comm.collect(np.sort(diagonal)[:count])))[:count]
     least, kept, norm = max(abs(energy), np.abs(lowest).max(initial=0.0)), -1.0, rest
     while True:
-        cap = _MASKED * max(least, norm)
+        cap = _LEAST_MASK * max(least, norm)
         inside = diagonal[diagonal <= cap]
         before, (kept, squares) = kept, map(float, comm.sum(len(inside), np.square(inside).sum()))
         norm = math.sqrt(squares / max(kept, 1) + rest**2)

@@ -12,14 +12,16 @@ from .._kernels.stacks import EPS, Array, squares, tr
 from .operator import Diagonal, Operator
 from .stored import StoredOperator
 
-_SAMPLES = 4
-_LEAN_FROM = 500  # sites, from which fewer samples with Y = 0 measure the norm as well
-_KNOWN_MARGIN = 100  # a tolerance this far above an operator's known noise does not need it measured
-_WEAK_COUPLING = 0.05  # of the norm; the diagonal of such a B is not worth its products
-_COLOURS = 31  # a prime, so that it does not fall in step with a grid
-_NOT_LINEAR = 1e-3  # no rounding leaves an error this large
-_NOISY = 30  # times the rounding of a product: a defect of the structure that it can explain
-_LEAST_DEFECT, _MOST_DEFECT = 1e-12, 1e-5  # between these, a defect is let through if it is below the tolerance
+_SAMPLES = 4  # So many random pairs measure the norm well enough, and each costs a product.
+_LEAST_ORDER_FOR_FEWER = 500  # From so many transitions on, fewer samples with Y = 0 measure the norm as well.
+_KNOWN_MARGIN = 100  # A tolerance so many times above an operator's known noise does not need it measured.
+_MOST_WEAK_COUPLING = 0.05  # The diagonal of a B below this share of the norm is not worth its products.
+# The diagonal is probed with so many vectors. That is a prime, so that it does not fall in step with a grid.
+_COLOURS = 31
+_MOST_NONLINEARITY = 1e-3  # No rounding leaves an error this large.
+# The rounding of a product can explain a defect of the structure of so many times its size.
+_MOST_DEFECT_IN_ROUNDINGS = 30
+_LEAST_DEFECT, _MOST_DEFECT = 1e-12, 1e-5  # Between these, a defect is let through if it is below the tolerance.
 
 
 class Scale(NamedTuple):
@@ -56,7 +58,7 @@ def probe(operator: Operator, tolerance: float) -> Scale:
     if operator.scale is not None and tolerance >= _KNOWN_MARGIN * operator.scale.noise:
         return operator.scale
     scale, unstructured, asymmetry = measure(operator)
-    allowed = max(_NOISY * scale.noise, min(tolerance, _MOST_DEFECT), _LEAST_DEFECT)
+    allowed = max(_MOST_DEFECT_IN_ROUNDINGS * scale.noise, min(tolerance, _MOST_DEFECT), _LEAST_DEFECT)
     if unstructured > allowed:
         raise InputError(
             f"the operator is not of the form Ω = [[A, B], [B̄, Ā]]: a random probe finds a relative defect of "
@@ -72,8 +74,10 @@ def probe(operator: Operator, tolerance: float) -> Scale:
 
 def measure(operator: Operator) -> tuple[Scale, float, float]:
     """A shell's scale, and by how much it misses the form of Ω and being Hermitian, relatively."""
-    space, lean = operator.space, operator.on_resonant is not None and operator.space.n >= _LEAN_FROM
-    G = space.random(count := _SAMPLES - (lean or (space.hermitian and space.n >= _LEAN_FROM)), 3, gaussian=True)
+    space, lean = operator.space, operator.on_resonant is not None and operator.space.n >= _LEAST_ORDER_FOR_FEWER
+    G = space.random(
+        count := _SAMPLES - (lean or (space.hermitian and space.n >= _LEAST_ORDER_FOR_FEWER)), 3, gaussian=True
+    )
     G = G.resonant() if lean else G  # an operator that offers that product has the form of Ω by construction
     g, flip = G.local, np.array([[1.0], [-1.0]])[: G.local.shape[1]]  # turns [X; Y] into its partner [Ȳ; X̄]
     samples = space.block(np.concatenate([g, [0.6 * g[0] + 0.8 * g[1]], [flip * g[2]]]))
@@ -91,7 +95,7 @@ def measure(operator: Operator) -> tuple[Scale, float, float]:
     noise, unstructured = np.sqrt([sizes[count], sizes[count + 1 :].sum()]) / typical
     # The entries of the Gram matrix are as large as those of the vectors.
     asymmetry = float(np.sqrt(np.mean(squares(gram - tr(gram))) * (1 + lean) * space.width / space.reals)) / typical / 2
-    if noise > _NOT_LINEAR:
+    if noise > _MOST_NONLINEARITY:
         raise InputError(f"the operator is not linear: Ω(x + y) differs from Ωx + Ωy by {noise:.1e}, relatively")
     coupling = float(np.sqrt(abs(1 - signed[:count].sum() / sizes[:count].sum()) / 2)) if lean else 1.0
     norm, rest_norm = (float(np.sqrt(total / lengths.sum())) for total in (sizes[:count].sum(), rest))
@@ -104,7 +108,7 @@ def _apart(G: Block, image: Block, given: Diagonal | None) -> tuple[Array, Array
     g, y = (block.local.view(float).reshape(shape) for block in (G, image))
     a = given.a if given else np.einsum("sir,sir->i", g, y) / np.einsum("sir,sir->i", g, g)
     # The rounding of a huge diagonal entry would pass for other entries.
-    left = (np.abs(y - a[:, None] * g) - _NOISY * EPS * np.abs(y)).clip(0)
+    left = (np.abs(y - a[:, None] * g) - _MOST_DEFECT_IN_ROUNDINGS * EPS * np.abs(y)).clip(0)
     return a, np.square(left).sum() / G.local.shape[1]
 
 
@@ -118,7 +122,7 @@ def estimate_diagonal(operator: Operator, scale: Scale) -> Diagonal:
     signs = np.sign(space.random(1, 5).columns[0].real)
     mask = own % _COLOURS == np.arange(min(_COLOURS, space.n))[:, None]
     X = mask * signs
-    operator = operator.without_coupling() if scale.coupling < _WEAK_COUPLING else operator
+    operator = operator.without_coupling() if scale.coupling < _MOST_WEAK_COUPLING else operator
     top, bottom = (operator.on_resonant or operator).apply(operator.space.from_resonant(X)).halves()
     operator.comm.sum()
 

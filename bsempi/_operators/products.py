@@ -20,9 +20,9 @@ from .._parallel.communicator import Communicator
 from .._parallel.layout import Layout
 from .._parallel.runtime import PETSc, complex_build
 
-_UNSUPPORTED = 56  # PETSC_ERR_SUP
-_SPARSE_PANEL = 32  # columns
-_PANEL_ENTRIES = 2**19  # of an array that is converted for a product
+_UNSUPPORTED = 56  # This is PETSC_ERR_SUP.
+_SPARSE_PANEL_COLUMNS = 32  # A sparse product takes so many at a time, because PETSc keeps buffers for each width.
+_PANEL_ENTRIES = 2**19  # So many entries of an array are converted at a time, so that the copy stays small.
 
 
 def require_finite(values: Array, name: str) -> None:
@@ -159,7 +159,7 @@ class MatProduct:
         start = 0
         while (left := count - start) > 0:
             sparse_block = self._by_block and self.mat.getType().endswith("aij")
-            width = min(_SPARSE_PANEL, 1 << left.bit_length() - 1) if sparse_block else left
+            width = min(_SPARSE_PANEL_COLUMNS, 1 << left.bit_length() - 1) if sparse_block else left
             yield slice(start, start := start + width)
 
     def _multiply_block(self, columns: Array, out: Array) -> None:

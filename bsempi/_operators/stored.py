@@ -18,14 +18,15 @@ from .._kernels.stacks import GENERAL, Array, Form, columns_of
 from .._parallel import limits
 from .._parallel.runtime import PETSc, complex_build
 from .dense_matrix import DenseMatrix
+from .kernels import Kernel
 from .operator import Diagonal, Operator
 from .products import MatProduct
 from .storage import DENSE, SPARSE
 
 ColumnMap = Callable[..., Array]
 """The image of local columns, of shape (columns, rows). That of a matrix also takes `out`."""
-_PANEL_ROWS = 32
-_PANEL_ENTRIES = 2**14  # that stay in the cache while A and B become the real form
+_PANEL_ROWS = 32  # So many rows are converted at a time, so that the temporaries stay small.
+_PANEL_ENTRIES = 2**14  # So many stay in the cache while A and B become the real form.
 
 
 class StoredOperator(Operator):
@@ -174,7 +175,10 @@ class DenseOperator(StoredOperator):
         return A
 
     def within(self, error: float, pairs: int) -> Operator:
-        if not (kernel := self.matrix.kernel(error, pairs, may_copy=self.may_be_copied)).rounding:
+        return self.by(self.matrix.kernel(error, pairs, may_copy=self.may_be_copied))
+
+    def by(self, kernel: Kernel | None) -> Operator:
+        if kernel is None or not kernel.rounding:
             return self
         rough = copy(self)
         rough._kernel, rough.rounding, rough._mat = kernel, self.matrix.rounding(kernel), None

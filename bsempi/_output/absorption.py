@@ -12,8 +12,8 @@ from .._jobfile.units import BOHR, factor
 from .._kernels.lines import absorption, range_around, response
 from .._kernels.stacks import Array
 
-_TAIL = 5  # broadenings, within which states that were not computed would still add to the curve
-_SPEED_OF_LIGHT = 137.035999084  # in atomic units
+_TAIL_WIDTHS = 5  # Within so many broadenings, states that were not computed would still add to the curve.
+_SPEED_OF_LIGHT = 137.035999084  # This is in atomic units.
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def optical_properties(Z: Block, energies: Array, dipoles: Array, optics: Optics
     return {
         "transition_dipoles": moments,
         "oscillator_strengths": strengths(energies, squares, optics),
-        **curves(energies, squares, optics, np.inf if complete else energies[-1] - _TAIL * optics.broadening),
+        **curves(energies, squares, optics, np.inf if complete else energies[-1] - _TAIL_WIDTHS * optics.broadening),
     }
 
 

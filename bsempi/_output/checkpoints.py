@@ -19,7 +19,7 @@ from .._methods.run import Checkpoint
 NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
 OF_SPECTRUM = ("checkpoint.spectrum.h5", "checkpoint.spectrum.previous.h5")
 OF_RESPONSE = ("checkpoint.polarizability.h5", "checkpoint.polarizability.previous.h5")
-_PAUSES = (0.0, 0.5, 2.0)  # seconds before each attempt to read one
+_PAUSES = (0.0, 0.5, 2.0)  # So many seconds pass before each attempt to read one, since a shared file system may lag.
 
 
 class Checkpoints:

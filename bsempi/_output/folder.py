@@ -92,7 +92,7 @@ class Folder:
             was_set_aside = self._set_aside
             with suppress(OSError, FolderTakenError):
                 self._bring_back()
-            return self.replaced_words() or f"the earlier results are back in {self.path}" * was_set_aside
+            return self.replaced_words() or (f"the earlier results are back in {self.path}" if was_set_aside else "")
 
         return self._comm.on_root(act)
 

@@ -21,9 +21,9 @@ from .._errors import InputError
 from .heartbeat import Heartbeat
 
 NAME = ".lock"
-_BEAT_SECONDS = 1.0
-_SILENT_SECONDS = 10.0  # without a beat, after which an owner on another machine is taken to be dead
-_ATTEMPTS = 3
+_BEAT_SECONDS = 1.0  # The owner shows this often that it is alive, which is no load for a file system.
+_SILENT_SECONDS = 10.0  # An owner on another machine that has missed so many seconds of beats is taken to be dead.
+_ATTEMPTS = 3  # A lock may change hands while it is read, but hardly more often than this.
 
 
 class FolderTakenError(InputError):

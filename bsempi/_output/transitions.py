@@ -8,8 +8,8 @@ from .._formats.crystal import Crystal
 from .._kernels.stacks import Array
 from .._results.vectors import Vectors
 
-LEADING = 3
-_DIGITS = 12  # of a k-point, so that a rotation leaves no 1e-17 in place of 0
+LEADING = 3  # So many transitions are listed for each state, which shows its character and fits in a row.
+_K_DIGITS = 12  # A k-point is rounded to so many, so that a rotation leaves no 1e-17 in place of 0.
 
 
 def leading_transitions(vectors: Vectors, count: int, crystal: Crystal | None) -> dict[str, Array]:
@@ -30,6 +30,6 @@ def leading_transitions(vectors: Vectors, count: int, crystal: Crystal | None) -
         return found
     found["transitions/labels"] = labels = crystal.labels[indices].astype(int)
     if (points := sites.comm.on_root(crystal.k_points)) is not None and crystal.lattice is not None:
-        found["transitions/k_reduced"] = reduced = points[labels[..., 0] - 1].round(_DIGITS) + 0.0
+        found["transitions/k_reduced"] = reduced = points[labels[..., 0] - 1].round(_K_DIGITS) + 0.0
         found["transitions/k_cartesian"] = 2 * np.pi * reduced @ np.linalg.inv(crystal.lattice).T
     return found

@@ -22,7 +22,7 @@ from .._formats.yambo.run import YamboRun
 from .._kernels.stacks import Array
 from .absorption import state_dipoles
 
-_ENTRIES = 2**22  # that are gathered at a time
+_GATHERED_ENTRIES = 2**22  # So many are gathered at a time, so that rank 0 needs no room for all vectors.
 _OF_COUPLING = ("COUPLING", "CPL_EXCH", "CPL_CORR")
 _OF_STATES = ("BS_Energies", "BS_right_Residuals", "BS_left_Residuals")
 _OTHER_INTENSITIES = ("BS_R_magn_Residuals", "BS_KERR_Residuals", "BS_DICH_Residuals", "BS_PL_Residuals")
@@ -107,7 +107,7 @@ class ExcitonFile:
 
         with ExitStack() as opened:
             sites.comm.on_root(begin)
-            for start in range(0, count, step := max(1, _ENTRIES // sites.size)):
+            for start in range(0, count, step := max(1, _GATHERED_ENTRIES // sites.size)):
                 states = slice(start, min(start + step, count))
                 X, Y = (sites.gather_matrix(half.T, on_root=True) for half in Z[states].halves())
                 sites.comm.on_root(put)
@@ -130,7 +130,8 @@ class ExcitonFile:
             file[name][...] = 0
         file["BS_TABLE"] = run.table[: run.n].T.astype(float)
         origin = databases.text_of(run.head, "K_wavefunctions_xc_KIND").encode()
-        origin += b"+ user defined corrections @E" * bool((given.scissors(2) != [0, 1, 1]).any())
+        if (given.scissors(2) != [0, 1, 1]).any():
+            origin += b"+ user defined corrections @E"
         file["K_energies_xc_KIND"] = np.frombuffer(origin.ljust(100)[:100], "S1")[None]
         field = list(run.length_of_q * run.direction) if run.is_optical else []
         file["PARS"] = np.array([1, *field, count, 1, 0, 0, 0][:6], float)

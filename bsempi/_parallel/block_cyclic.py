@@ -23,7 +23,8 @@ Place = tuple[int, int] | None
 Blocks = int | Array | None
 """How an axis is cut: into blocks of one size, at given edges, or with None into one even block for each place."""
 
-_PIECES, _LEAST_PIECE = 16, 2**17  # a matrix moves in so many pieces, of at least so many entries on a rank
+# A matrix moves in so many pieces, so that the buffers stay small. With fewer entries, latency would dominate.
+_PIECES, _LEAST_PIECE = 16, 2**17
 
 
 class BlockCyclicLayout:

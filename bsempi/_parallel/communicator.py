@@ -20,7 +20,7 @@ from .runtime import MPI, PETSc, require_double_precision
 from .watchdog import Watchdog
 
 T = TypeVar("T")
-_PETSC_MEMORY = 55  # its error code for a failed allocation
+_PETSC_MEMORY = 55  # This is PETSc's error code for a failed allocation.
 
 
 class Communicator:
@@ -114,7 +114,7 @@ class Communicator:
     def require_memory(self, size: float, what: str, *, on_root: bool = False) -> None:
         """With `on_root`, rank 0 alone needs it, and may take the shares of our other ranks on its node."""
         size, lent = self.max(size), self._duplicate.own_ranks_on_node
-        if size < machine.NEGLIGIBLE:
+        if size < machine.NEGLIGIBLE_BYTES:
             return
         free = (
             self.broadcast(machine.available_memory(self.ranks_on_node / lent)) if on_root else self.memory_per_rank()

@@ -11,18 +11,19 @@ import numpy as np
 from .._kernels import lapack
 from .._kernels.gemm import entries_at
 from .._kernels.stacks import Array
-from .._kernels.tridiagonal import hermitian_eigenpairs
+from .._kernels.tridiagonal import hermitian_eigenpairs, skew_eigenpairs
 from . import elpa, scalapack
 from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, crossings, slices_at
 from .layout import Layout
 from .libraries import Library
 
-_BLOCK = 64  # rows and columns; it is even, so that the two rows of a site stay on one rank
+# It keeps the local products fast, and is even, so that the two rows of a transition stay on one rank.
+_BLOCK_ORDER = 64
 
 
 def smallest_order(ranks: int) -> int:
     """ELPA needs a block on every rank."""
-    return max(_BLOCK, 4 * _shape(ranks)[0])
+    return max(_BLOCK_ORDER, 4 * _shape(ranks)[0])
 
 
 def largest_share(order: int, ranks: int) -> int:
@@ -37,7 +38,7 @@ def _shape(ranks: int) -> tuple[int, int]:
 
 
 def _block(order: int, ranks: int) -> int:
-    return min(_BLOCK, 2 ** int(math.log2(max(2, order // _shape(ranks)[0]))))
+    return min(_BLOCK_ORDER, 2 ** int(math.log2(max(2, order // _shape(ranks)[0]))))
 
 
 @dataclass
@@ -118,8 +119,8 @@ class Cyclic:
             scratch.local[:] = self.local
             self.grid.call("tranc", *self.shape, sign, scratch, 1.0, self)
             return
-        for start in range(0, len(self.local), _BLOCK):
-            near, onwards = slice(start, start + _BLOCK), slice(start, None)
+        for start in range(0, len(self.local), _BLOCK_ORDER):
+            near, onwards = slice(start, start + _BLOCK_ORDER), slice(start, None)
             self.local[near, onwards] += sign * self.local[onwards, near].conj().T
 
     def to_rows(self) -> Array:
@@ -188,29 +189,37 @@ class CyclicGrid:
         The matrix is overwritten. A skew one has i times these eigenvalues, and its vectors come as two real parts.
         """
         order, found = matrix.shape[ROWS], None
-        on_every_rank = order > self.block * (self._shape[0] - 1) and order >= _BLOCK
+        on_every_rank = order > self.block * (self._shape[0] - 1) and order >= _BLOCK_ORDER
         if self._library and self._library.has_elpa and on_every_rank:
             assert self._place is not None
             settings = {"na": order, "nev": count, "nblk": self.block}
             settings |= {"process_row": self._place[0], "process_col": self._place[1]}
             found = elpa.eigenpairs(self._library.functions, self.comm, matrix.local, settings, skew)
-        elif plain := self._eigenpairs_without_elpa(matrix.like(-1j * matrix.local) if skew else matrix, count):
+        elif not self.is_shared:
+            found = np.zeros(order), [matrix.local] * (1 + skew)
+            with self.comm.together():
+                found = _by_lapack(matrix.local, count, skew) if self._place else found
+        elif plain := self._by_scalapack(matrix.like(-1j * matrix.local) if skew else matrix):
             values, vectors = plain
             found = values, [np.asfortranarray(part) for part in (vectors.real, vectors.imag)] if skew else [vectors]
         if self.comm.any(found is None or not np.isfinite(found[0]).all()) or found is None:
             return None
         return self.comm.broadcast(found[0]), [matrix.like(part).first(count) for part in found[1]]
 
-    def _eigenpairs_without_elpa(self, matrix: Cyclic, count: int) -> tuple[Array, Array] | None:
+    def _by_scalapack(self, matrix: Cyclic) -> tuple[Array, Array] | None:
         order = matrix.shape[ROWS]
-        if not self.is_shared:
-            found = np.zeros(order), matrix.local
-            with self.comm.together():
-                found = hermitian_eigenpairs(matrix.local, count) if self._place else found
-            return found
-        if order <= max(_BLOCK, self.block * (self._shape[0] - 1)):
+        if order <= max(_BLOCK_ORDER, self.block * (self._shape[0] - 1)):
             values, whole = self.comm.agreed(lapack.eigh, matrix.diagonal_block(0, order))
             return values, self.from_whole(whole).local
         vectors = self.zeros(matrix.shape, matrix.local.dtype)
         spectrum = scalapack.eigenpairs(self._scalapack, order, self.block, *map(self._submatrix, (matrix, vectors)))
         return None if spectrum is None else (spectrum, vectors.local)
+
+
+def _by_lapack(matrix: Array, count: int, skew: bool) -> tuple[Array, list[Array]]:
+    """The answer of `CyclicGrid.eigenpairs` on the rank that holds the whole matrix."""
+    if not skew:
+        values, vectors = hermitian_eigenpairs(matrix, count)
+        return values, [vectors]
+    sigma, columns = skew_eigenpairs(matrix.T, count)
+    return np.append(-sigma, sigma[::-1]), [np.multiply(columns[:, at::2], 0.5**0.5, order="F") for at in (0, 1)]

@@ -11,7 +11,8 @@ from .._kernels.stacks import Array
 from .communicator import Communicator
 from .scalapack import address
 
-_TWO_STAGES_UP_TO = 0.22  # of the vectors: reducing to a band first is faster, but each vector then costs twice
+# Reducing to a band first is faster, but each vector then costs twice, so it pays up to this share of them.
+_MOST_SHARE_IN_TWO_STAGES = 0.22
 
 
 def eigenpairs(
@@ -36,7 +37,7 @@ def eigenpairs(
         call("elpa_set_integer", name.encode(), int(value))
     if not comm.any(library.elpa_setup(handle) or any(errors)):
         # With one stage, the vectors of a skew matrix are less orthogonal, and come no sooner.
-        call("elpa_set_integer", b"solver", 2 if skew or settings["nev"] <= _TWO_STAGES_UP_TO * order else 1)
+        call("elpa_set_integer", b"solver", 2 if skew or settings["nev"] <= _MOST_SHARE_IN_TWO_STAGES * order else 1)
         name = f"elpa_{'skew_' * skew}eigenvectors_a_h_a_d{'c' * np.iscomplexobj(vectors)}"
         call(name, *map(address, (local, values, vectors)))
     call("elpa_deallocate")

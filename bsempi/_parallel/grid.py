@@ -18,7 +18,7 @@ from .block_cyclic import COLUMNS, ROWS, BlockCyclicLayout, as_slice, crossings,
 from .layout import Layout
 from .patches import Patch, joined, length, overlap
 
-_VECTORS, _SUMS = 1, 2  # message tags
+_VECTORS_TAG, _SUMS_TAG = 1, 2  # These tell the two kinds of message apart.
 
 
 class OnGrid(Protocol):
@@ -124,25 +124,27 @@ class GridProduct:
         # The vectors travel row by row, so that each rank's part arrives in its place.
         vectors, mine = np.empty((len(plan.columns), count), source.dtype), np.ascontiguousarray(source.T)
         arrivals = {
-            other: messages.start_receiving(mpi, vectors[at], other, _VECTORS)
+            other: messages.start_receiving(mpi, vectors[at], other, _VECTORS_TAG)
             for other, at in plan.arriving.items()
             if other != rank
         }
         theirs = {
             other: np.empty((count, len(at)), source.dtype) for other, at in plan.sums_arriving.items() if other != rank
         }
-        pending = [part for other, sums in theirs.items() for part in messages.start_receiving(mpi, sums, other, _SUMS)]
+        pending = [
+            part for other, sums in theirs.items() for part in messages.start_receiving(mpi, sums, other, _SUMS_TAG)
+        ]
         for other, at in self._leaving.items():
             if other == rank:
                 vectors[plan.arriving[rank]] = mine[at]
             else:
-                pending += messages.start_sending(mpi, mine[at], other, _VECTORS)
+                pending += messages.start_sending(mpi, mine[at], other, _VECTORS_TAG)
 
         ours = np.zeros((count, len(plan.rows)), source.dtype)
 
         def serve(others: list[int]) -> None:
             for other in others:
-                pending.extend(messages.start_sending(mpi, ours[:, plan.sums_leaving[other]], other, _SUMS))
+                pending.extend(messages.start_sending(mpi, ours[:, plan.sums_leaving[other]], other, _SUMS_TAG))
             messages.advance(pending)
 
         serve(self._unserved)

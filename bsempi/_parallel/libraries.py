@@ -24,7 +24,7 @@ from .runtime import MPI, PETSc
 
 _NAMES = ("libelpa.so*", "libelpa_openmp.so*")
 _IN_PLACE = {"mpipriv1_": 4, "mpi_fortran_in_place_": 0}  # in MPICH and in Open MPI, with its offset in bytes
-_API_VERSION = 20200417
+_API_VERSION = 20200417  # This is the version of ELPA's interface that is asked for.
 _NEEDED = ("Csys2blacs_handle", "pzpotrf_", "numroc_")
 _INTEL_FOLDERS = ("release", "release_mt", "debug", "debug_mt")  # hold its libmpi, one level below its Fortran library
 

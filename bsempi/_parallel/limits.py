@@ -13,7 +13,7 @@ from .._kernels import lapack
 from .runtime import PETSc
 
 _WIDER_PETSC = "a PETSc that is configured with --with-64-bit-indices"
-_NUMBERS_PER_SITE = 4  # of PETSc's scalars in one vector, at most
+_NUMBERS_PER_SITE = 4  # One vector has at most so many of PETSc's scalars for each transition.
 
 
 def require_countable(entries_on: Callable[[int], float], ranks: int, what: str, library: str) -> None:

@@ -16,8 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 from . import launcher
 
-NEGLIGIBLE = 2**20  # bytes: to look up the free memory for less would take a good part of a tiny solve
-_BLAS_BUFFERS = 2**27  # address space that the BLAS libraries map on first use, and abort without
+NEGLIGIBLE_BYTES = 2**20  # To look up the free memory for less would take a good part of a tiny solve.
+_BLAS_BUFFER_BYTES = 2**27  # The BLAS libraries map so much address space on first use, and abort without it.
 
 
 def own_cores() -> frozenset[int]:
@@ -84,7 +84,7 @@ def _within_limits() -> float:
     left = math.inf
     for limit, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (most := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-            if _left_of(most, used) > _BLAS_BUFFERS:
+            if _left_of(most, used) > _BLAS_BUFFER_BYTES:
                 _map_blas_buffers()
             mapped = _map_blas_buffers.cache_info().currsize
             left = min(left, max(_left_of(most, used) / (1 if mapped else 4), 0))

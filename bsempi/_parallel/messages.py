@@ -14,8 +14,8 @@ import numpy as np
 from .._kernels.stacks import Array
 from .runtime import MPI
 
-PIECE_BYTES = 2**30
-_MEETING = 32_000  # a tag that nothing else uses
+PIECE_BYTES = 2**30  # A message is cut into pieces of this size, because MPI counts in 32 bits.
+_MEETING_TAG = 32_000  # Nothing else uses this tag.
 
 
 def _pieces(array: Array) -> Iterator[Array]:
@@ -51,7 +51,7 @@ def transfer(mpi: Any, sent: dict[int, Array], received: dict[int, Array]) -> No
 def meet_apart(mpi: Any) -> None:
     """A barrier that no collective call can be mistaken for, in case some ranks are in one."""
     others, nothing = [rank for rank in range(mpi.size) if rank != mpi.rank], np.zeros(0, np.uint8)
-    finish([start(nothing, rank, _MEETING) for start in (mpi.Irecv, mpi.Isend) for rank in others])
+    finish([start(nothing, rank, _MEETING_TAG) for start in (mpi.Irecv, mpi.Isend) for rank in others])
 
 
 def reduce_in_place(mpi: Any, array: Array, operation: Any) -> None:

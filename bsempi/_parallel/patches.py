@@ -8,7 +8,8 @@ import numpy as np
 
 from .._kernels.stacks import Array
 
-_TALL = 1024  # rows; a kernel that rounds the vectors for each rectangle loses over a tenth of its time on lower ones
+# A kernel that rounds the vectors for each rectangle loses over a tenth of its time on lower ones.
+_LEAST_TALL_ROWS = 1024
 
 
 class Patch(NamedTuple):
@@ -44,7 +45,7 @@ class _Mosaic:
 
 def joined(patches: list[Patch], height: int, width: int) -> list[Patch]:
     """Many low patches as one. Tall ones stay apart, so that their sums can travel during the next product."""
-    if len(patches) < 2 or max(length(patch.rows) for patch in patches) >= _TALL:
+    if len(patches) < 2 or max(length(patch.rows) for patch in patches) >= _LEAST_TALL_ROWS:
         return patches
     return [Patch(slice(0, height), slice(0, width), _Mosaic(patches, range(height), range(width)))]
 

@@ -53,7 +53,13 @@ class Profile:
         self.seconds = dict.fromkeys(_EVENTS, 0.0)
         self.steps: list[str] = []
         """The methods that have run, and the forming, gathering and factoring that they did, in order."""
+        self.learned: list[str] = []
+        """What the solve has found out that its plan could not know, and that has changed its course."""
         self._open: list[str] = []
+
+    def learn(self, finding: str) -> None:
+        if finding not in self.learned:
+            self.learned.append(finding)
 
     def add_flops(self, flops: float) -> None:
         """Of all ranks together. PETSc's log gets this rank's share."""

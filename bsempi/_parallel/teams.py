@@ -19,13 +19,14 @@ from .grid import Plan
 from .layout import Layout
 from .patches import Patch
 
-_UNEVEN_ROWS, _UNEVEN_SHARE = 2, 1 / 8  # by which ranks may differ; what one has more than its partner is copied
-_SWAP_BYTES = 2**22
+# Ranks may differ by only so much, because what one has more than its partner is copied.
+_MOST_UNEVEN_ROWS, _MOST_UNEVEN_SHARE = 2, 1 / 8
+_SWAP_BYTES = 2**22  # Rectangles are swapped in pieces of this size, so that the buffer stays small.
 
 
 def layout_in_teams(counts: Array) -> BlockCyclicLayout:
     """Few ranks, and ranks with very different numbers of rows, keep their rows."""
-    even = np.ptp(counts) <= max(_UNEVEN_ROWS, _UNEVEN_SHARE * counts.max())
+    even = np.ptp(counts) <= max(_MOST_UNEVEN_ROWS, _MOST_UNEVEN_SHARE * counts.max())
     ranks = len(counts)
     return BlockCyclicLayout.in_teams(counts, round(math.sqrt(ranks)) if ranks >= 4 and even else ranks)
 

@@ -16,7 +16,9 @@ from typing import Any
 
 from .runtime import MPI
 
+# A rank whose host code has failed waits this long for the others, before it prints the error itself.
 _REPORT_SECONDS = 8.0
+# It ends the job only after the longer of these, since the others may still be in a slow product.
 _LEAST_SECONDS, _TIMES_THE_LONGEST = 60.0, 20
 
 

@@ -11,7 +11,7 @@ from .._errors import NotDefiniteError, SwappedBlocksError
 from .._operators.pairing import given_halves
 from .pencil import Pencil
 
-_SOFTEST = 5e-13  # of ‖Ω‖; below it, zᴴΩz/‖z‖² has fewer than three correct digits
+_LEAST_CURVATURE = 5e-13  # Below this share of ‖Ω‖, zᴴΩz/‖z‖² has fewer than three correct digits.
 _UNSTABLE = (
     "The reference state is unstable: a rotation of its orbitals along this direction lowers its energy (a triplet or "
     "charge-density instability, for example), and an excitation energy is imaginary or negative. Find the stable, "
@@ -22,12 +22,12 @@ _SWAPPED = (
     "A and B look swapped: the diagonal of B outweighs that of A in every row, so Ω is not positive definite. "
     "A is the block with the transition energies on its diagonal, and it comes first"
 )
-_NEARLY_ZERO = 1e-6  # of ‖Ω‖: what a converged reference state leaves of a zero mode's curvature
+_MOST_ZERO_MODE_CURVATURE = 1e-6  # A converged reference state leaves a zero mode up to this share of ‖Ω‖.
 _NO_FORM = "Along z the quadratic energy has no minimum or the variance is not positive, so there is no Williamson form"
 
 
 def least_curvature(pencil: Pencil) -> float:
-    return max(_SOFTEST, 5 * pencil.scale.noise) * pencil.scale.norm
+    return max(_LEAST_CURVATURE, 5 * pencil.scale.noise) * pencil.scale.norm
 
 
 def refuse_if_soft(pencil: Pencil, pair: Block) -> None:
@@ -73,8 +73,8 @@ def _error(pencil: Pencil, witness: Block, curvature: float) -> NotDefiniteError
 
 
 def _cause(pencil: Pencil, curvature: float) -> str:
-    if curvature < -_NEARLY_ZERO * pencil.scale.norm:
-        return _UNSTABLE + ", or use the Tamm–Dancoff approximation" * ("tamm_dancoff" in pencil.advice)
+    if curvature < -_MOST_ZERO_MODE_CURVATURE * pencil.scale.norm:
+        return f"{_UNSTABLE}, or use the Tamm–Dancoff approximation" if "tamm_dancoff" in pencil.advice else _UNSTABLE
     if "above" in pencil.advice:
         return f"{_SOFT}. To set it aside, name a small energy in `above` (--above). Otherwise stiffen the mode"
     return f"{_SOFT}. Stiffen the mode, or converge the reference state better"

@@ -10,8 +10,8 @@ from .._kernels.stacks import Array
 from .pencil import Pencil
 from .rayleigh_ritz import rayleigh_ritz
 
-_TOUCHED = 1e-8  # the squared overlap up to which a projection alone leaves a vector nearly normalized
-_DEFLATED = 0.7  # the overlap from which a direction counts as a deflated one
+_MOST_OVERLAP_TO_PROJECT = 1e-8  # Up to this squared overlap, a projection alone leaves a vector nearly normalized.
+_LEAST_DEFLATED_OVERLAP = 0.7  # From this overlap on, a direction is more a deflated one than not.
 
 
 def without_deflated(pencil: Pencil, Z: Block, theta: Array) -> tuple[Block, Array]:
@@ -21,11 +21,11 @@ def without_deflated(pencil: Pencil, Z: Block, theta: Array) -> tuple[Block, Arr
     """
     comm, space = pencil.comm, pencil.space
     overlaps = resonant.halves(stacks.skew_solve(comm.sum(pencil.deflated.skew_gram(Z))[0]))[0]
-    touched = stacks.squares(overlaps).sum(axis=0) > _TOUCHED
+    touched = stacks.squares(overlaps).sum(axis=0) > _MOST_OVERLAP_TO_PROJECT
     W, Z, theta = Z.chosen(touched), Z.chosen(~touched), theta[~touched]
     if len(W):
         _, sizes, directions = comm.agreed(lapack.svd, stacks.real_if_it_is(overlaps[:, touched]))
-        if len(rest := directions[int((sizes > _DEFLATED).sum()) :]):
+        if len(rest := directions[int((sizes > _LEAST_DEFLATED_OVERLAP).sum()) :]):
             pencil.deflate(W := W.combine(resonant.from_halves(rest.conj().T, 0.0, space.form)))
             if ritz := rayleigh_ritz(W, pencil.omega.apply(W), len(W)):
                 Z, theta = space.join(Z, W.combine(ritz.Z)), np.append(theta, ritz.theta)

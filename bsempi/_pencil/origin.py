@@ -19,15 +19,18 @@ from .._operators.stored import SparseOperator
 # The height of the lowest diagonal entry above the origin, in widths of the outline and in its other entries. Those
 # can bind a state about 2.5 times their size below the diagonal.
 _IN_WIDTHS, _IN_RESTS = 4, 3
-_IN_DEVIATIONS = 0.1  # at least, so that a flat band at the bottom does not make A ill conditioned
-_MOST_HEIGHT = 0.3  # of about the norm of A, because a shift that raises the norm puts the last digit out of reach
-_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES = 1e-6, 1e5  # of that entry, so that its rounding stays small beside the height
-_HIGHEST, _LOWEST = 3, 1 / 8  # heights, between which the user's origin serves as well as ours
-_ESTIMATE_ERROR = 2  # times the other entries: how far too low an estimated diagonal may lie
-_WEIGHING_STEPS = 40  # each a product with one vector
-_STORED_SHIFT = 0.02  # of the norm; stored files fix it
-_OF_ZERO_MATRIX = 2.0**-100  # a height that leaves no visible rounding in eigenvalues of zero
-_MARGIN_POWER, _LEAST_MARGIN = -1.5, 1e-8  # a share n to this power of the spread is about a band edge's first gaps
+_LEAST_HEIGHT_IN_DEVIATIONS = 0.1  # With less, a flat band at the bottom would make A ill conditioned.
+# This is a share of about the norm of A. A shift that raises the norm puts the last digit out of reach.
+_MOST_HEIGHT = 0.3
+# These are shares of the lowest entry, so that its rounding stays small beside the height.
+_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES = 1e-6, 1e5
+_HIGHEST_KEPT, _LOWEST_KEPT = 3, 1 / 8  # Between so many heights, the user's origin serves as well as ours.
+_ESTIMATE_ERROR = 2  # An estimated diagonal may lie too low by so many times the other entries.
+_WEIGHING_STEPS = 40  # Each is a product with one vector, and so many tighten the lower bound on the spectrum enough.
+_STORED_SHIFT = 0.02  # Stored files fix this share of the norm.
+_HEIGHT_OF_ZERO_MATRIX = 2.0**-100  # It leaves no visible rounding in eigenvalues of zero.
+# A share n to this power of the spread is about a band edge's first gaps, and the least stays above rounding.
+_MARGIN_POWER, _LEAST_MARGIN = -1.5, 1e-8
 
 
 class Origin(NamedTuple):
@@ -55,14 +58,14 @@ def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, ma
     lowest, root = outline.lowest, origin.root
     least = max(_LEAST_HEIGHT, _LEAST_HEIGHT_IN_NOISES * scale.noise) * abs(lowest)
     usual = min(_IN_WIDTHS * outline.width, _MOST_HEIGHT * (outline.deviation + abs(lowest)))
-    height = max(usual, _IN_RESTS * outline.rest, _IN_DEVIATIONS * outline.deviation, least)
-    height = height or _OF_ZERO_MATRIX
+    height = max(usual, _IN_RESTS * outline.rest, _LEAST_HEIGHT_IN_DEVIATIONS * outline.deviation, least)
+    height = height or _HEIGHT_OF_ZERO_MATRIX
     safe = _below_all_states(A, outline, least) if origin.near else -np.inf
     if root is not None:
         zero = max(min(lowest - height, root - abs(lowest - root)), safe if safe < root else -np.inf)
     elif (
         safe > 0
-        or lowest > _HIGHEST * max(height, _IN_WIDTHS * outline.width)
+        or lowest > _HIGHEST_KEPT * max(height, _IN_WIDTHS * outline.width)
         or (may_rise and _is_too_low(outline, height))
     ):
         zero = max(lowest - height, safe)
@@ -74,7 +77,7 @@ def shift_for(A: Operator, scale: Scale, outline: Outline, origin: Origin, *, ma
 def _is_too_low(outline: Outline, height: float) -> bool:
     """A definite A whose other entries outweigh its diagonal is left as it is, because its factor then does best."""
     if outline.rest < outline.width:
-        return outline.lowest <= _LOWEST * height
+        return outline.lowest <= _LOWEST_KEPT * height
     return outline.lowest + _ESTIMATE_ERROR * outline.rest * (not outline.exact) <= 0
 
 
@@ -83,7 +86,7 @@ def _below_all_states(A: Operator, outline: Outline, least_height: float) -> flo
     if not isinstance(A, SparseOperator):
         return -np.inf
     margin = max(A.space.n**_MARGIN_POWER, _LEAST_MARGIN) * max(outline.spread, outline.deviation)
-    margin = max(margin, _LEAST_MARGIN * abs(outline.lowest), _OF_ZERO_MATRIX)
+    margin = max(margin, _LEAST_MARGIN * abs(outline.lowest), _HEIGHT_OF_ZERO_MATRIX)
     bound = _gershgorin(A.couplings(), outline.diagonal, margin) - margin
     return bound if outline.lowest - bound > least_height else -np.inf
 

@@ -20,10 +20,12 @@ from .._operators.probing import Scale, estimate_diagonal
 from .._parallel.communicator import Communicator
 from .._parallel.ordering import Ordering
 
-_DIGEST_DIGITS = 1e5
-_UNFELT = 0.02  # of the goal
-_MANY = 2  # times the new directions
-_HARMLESS = 1e-13  # of a deflated vector in a direction, which enters a Ritz vector in proportion to its residual
+_DIGEST_SCALE = 1e5  # Five digits tell sets of vectors apart, and rounding seldom changes them.
+_MOST_UNFELT_CHANGE = 0.02  # A change of a vector below this share of the goal does not show in its residual.
+# With more deflated vectors for each new direction, a test is cheaper than a second projection.
+_MOST_DEFLATED_PER_DIRECTION = 2
+# So little of a deflated vector is harmless, as a direction enters a Ritz vector in proportion to its residual.
+_MOST_DEFLATED_PART = 1e-13
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,11 @@ class Pencil:
         return self._diagonal()
 
     @property
+    def exact_direct(self) -> Direct:
+        """Forms, gathers and factors Ω itself, and not the approximation."""
+        return self.direct if self.approximation is self.omega else Direct(self.omega)
+
+    @property
     def space(self) -> Space:
         return self.omega.space
 
@@ -144,7 +151,7 @@ class Pencil:
     def digest_of_deflated(self) -> int:
         """A number that tells sets of deflated vectors apart, and that rounding seldom changes."""
         overlaps = self.comm.sum(self.deflated.gram(self.space.random(1, 47)))[0]
-        return round(_DIGEST_DIGITS * float(np.log1p(stacks.squares(overlaps).sum())))
+        return round(_DIGEST_SCALE * float(np.log1p(stacks.squares(overlaps).sum())))
 
     def residuals(self, Z: Block, OZ: Block, theta: Array, R: Block, goal: float = 0.0) -> None:
         """Writes ΩZ − C_n ZΘ to R, which may be OZ.
@@ -157,7 +164,7 @@ class Pencil:
             inverses = np.where(self.space.damping < 1, self.space.damping / self.scale.norm, 0).repeat(
                 self.space.width
             )
-            removed = R.local * (inverses > 0) * (np.abs(R.local) * inverses < max(EPS, _UNFELT * goal))
+            removed = R.local * (inverses > 0) * (np.abs(R.local) * inverses < max(EPS, _MOST_UNFELT_CHANGE * goal))
             Z.local -= removed * inverses
             for block in (R,) if R is OZ else (R, OZ):
                 block.local -= removed
@@ -175,7 +182,7 @@ class Pencil:
 
     def deflate_again(self, W: Block) -> None:
         """For a W of unit length. Where many vectors are deflated, one combination of it tells whether to."""
-        if len(self.deflated) <= _MANY * len(W) or self.has_deflated_part(W):
+        if len(self.deflated) <= _MOST_DEFLATED_PER_DIRECTION * len(W) or self.has_deflated_part(W):
             self.deflate(W)
 
     def has_deflated_part(self, W: Block) -> bool:
@@ -183,7 +190,7 @@ class Pencil:
         if not len(self.deflated):
             return False
         sample = W.weighted_sum(np.random.default_rng(len(W)).choice([-1.0, 1.0], len(W)))
-        return bool(np.abs(self.comm.sum(self.deflated.skew_gram(sample))[0]).max() >= _HARMLESS)
+        return bool(np.abs(self.comm.sum(self.deflated.skew_gram(sample))[0]).max() >= _MOST_DEFLATED_PART)
 
     def image_of_deflated(self, coefficients: Stack) -> Block:
         """ΩD @ coefficients, without a product or a copy of D. C_n has the other sign on a partner."""

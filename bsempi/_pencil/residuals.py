@@ -15,11 +15,11 @@ from .._operators.probing import Scale
 from .definiteness import least_curvature, refuse_if_soft
 from .pencil import Pencil
 
-_BORNE_OUT = 0.04  # of the goal; converged residuals lie further below it than this
+_MOST_SAMPLE_ERROR = 0.04  # Converged residuals lie further below their goal than this share of it.
 # The estimate of a residual from so many real samples is within a third of it, and is too low by the margin in fewer
 # than one case of 10¹⁷.
 _SKETCH_SAMPLES, _SKETCH_MARGIN, _SKETCHED_FROM = 64, 3, 128
-_ORTHONORMAL = 1e-13  # the loss of orthogonality, summed over a row, that is not worth removing
+_MOST_LOSS_OF_ORTHOGONALITY = 1e-13  # A loss below this, summed over a row, is rounding and is not worth removing.
 
 
 class Residuals(NamedTuple):
@@ -70,25 +70,28 @@ def evaluate(pencil: Pencil, Z: Block, OZ: Block | None = None, R: Block | None 
     return _measure(pencil, Z, OZ, OZ if R is None else R)
 
 
-def evaluate_many(pencil: Pencil, Z: Block, theta: Array, suffices: Callable[[Residuals], bool]) -> Residuals:
+def evaluate_many(pencil: Pencil, Z: Block, theta: Array, goals: Callable[[Residuals], Array]) -> Residuals:
     """The same for the many vectors of a decomposition, which has given the values θ.
 
-    They are left as they are, if a probe finds them orthonormal. Estimates of their residuals then take the place of
-    a product with each, if three times those would suffice.
+    They are left as they are, if a probe finds them orthonormal. An estimate of a residual then takes the place of a
+    product, if three times that estimate would meet its goal.
     """
     if not len(Z):
         return Residuals.none()
     space, weights = pencil.space, np.sign(np.sin(np.square(np.arange(1.0, len(Z) + 1))))
     overlaps, lengths = pencil.comm.sum(Z.skew_gram(Z.weighted_sum(weights)), Z.dots(Z))
     expected = (weights[:, None, None] * stacks.unit_skew(1, space.form)[:, None]).reshape(overlaps.shape)
-    if np.abs(overlaps - expected).max() > _ORTHONORMAL * lengths.max():
+    if np.abs(overlaps - expected).max() > _MOST_LOSS_OF_ORTHOGONALITY * lengths.max():
         return evaluate(pencil, Z)
-    if len(Z) > _SKETCHED_FROM:
-        residuals = Residuals.from_squares(theta, _sketched_squares(pencil, Z, theta), lengths, pencil.scale)
-        if suffices(residuals._replace(normalized=_SKETCH_MARGIN * residuals.normalized)):
-            check_curvature(pencil, Z, residuals)
-            return residuals
-    return _measure(pencil, Z, OZ := pencil.omega.apply(Z), OZ)
+    if len(Z) <= _SKETCHED_FROM or pencil.masked:
+        return _measure(pencil, Z, OZ := pencil.omega.apply(Z), OZ)
+    residuals = Residuals.from_squares(theta.copy(), _sketched_squares(pencil, Z, theta), lengths, pencil.scale)
+    if (doubtful := ~(_SKETCH_MARGIN * residuals.normalized <= goals(residuals))).any():
+        W = Z if doubtful.all() else Z.chosen(doubtful)
+        for estimates, measured in zip(residuals, _measure(pencil, W, OW := pencil.omega.apply(W), OW), strict=True):
+            estimates[doubtful] = measured
+    check_curvature(pencil, Z, residuals)
+    return residuals
 
 
 def _sketched_squares(pencil: Pencil, Z: Block, theta: Array) -> Array:
@@ -122,7 +125,7 @@ def check_curvature(pencil: Pencil, Z: Block, residuals: Residuals) -> None:
 
 def sample_may_suffice(drift: Array, goals: Array) -> bool:
     """Whether products whose normalized errors are expected to be these have a chance in `evaluate_by_sample`."""
-    return bool(np.linalg.norm(drift / goals) < _BORNE_OUT)
+    return bool(np.linalg.norm(drift / goals) < _MOST_SAMPLE_ERROR)
 
 
 def evaluate_by_sample(pencil: Pencil, Z: Block, OZ: Block, goals: Array) -> Residuals:
@@ -139,4 +142,4 @@ def evaluate_by_sample(pencil: Pencil, Z: Block, OZ: Block, goals: Array) -> Res
     weights /= (largest := np.abs(weights).max())
     error = pencil.omega.apply(Z.weighted_sum(weights))
     error.local = largest * (error.local - OZ.weighted_sum(weights).local)
-    return residuals if comm.sum(error.dots(error))[0] <= _BORNE_OUT**2 else evaluate(pencil, Z, OZ, R)
+    return residuals if comm.sum(error.dots(error))[0] <= _MOST_SAMPLE_ERROR**2 else evaluate(pencil, Z, OZ, R)

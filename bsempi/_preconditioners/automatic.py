@@ -1,7 +1,7 @@
 """`preconditioner="auto"`: the cheapest preconditioner that converges fast enough.
 
-It starts with the shifted diagonal, unless the diagonal plainly says little and a factor is cheap. It then watches the
-rate of convergence, and moves on to a factor of Ω, and from there to a shifted factor, when the iterations that this
+It starts with the one that the plan names, which is usually the shifted diagonal. It then watches the rate of
+convergence, and moves on to a factor of Ω, and from there to a shifted factor, when the iterations that this
 would save cost more than the factorization. All costs are counted in flops, so a run is repeatable.
 A shell that has zero modes, or is too large to form, gets a polynomial in place of the factor.
 """
@@ -17,46 +17,51 @@ from .._blocks.block import Block
 from .._direct.cost import SHIFTED_COST
 from .._kernels.stacks import Array
 from .._pencil.pencil import Pencil
+from .._plan.facts import facts_of
+from .._plan.preconditioner import FACTORS, FirstPreconditioner, diagonal_or_core, iteration_flops
 from .base import Preconditioner, Progress
 from .chebyshev import Chebyshev
 from .core import shifted_diagonal_or_core
 from .external import multigrid
 from .factor import Factor, factor_of
 
-_WINDOW = 5  # iterations over which a rate is measured
-_WITH_FACTOR = 25  # iterations that a factor typically needs
-_DOMINANT = 0.2  # a diagonal that is nearer to Ω than this is tried first
-_AFFORDABLE = 30  # iterations that a factor may cost where the diagonal is not dominant
-_CHEAP = 5  # iterations; such a factor is made for any long run, without weighing the gain
-_LATE = 0.7  # of the iterations that are left: a forecast beyond it may miss the limit
-_TRUSTED = 30  # iterations after which a forecast that misses the limit is believed
-_HORIZON = 4  # times the iterations so far: convergence speeds up, so no longer forecast is believed
-_HIGH = 0.25  # of ‖Ω‖: above deflated pairs of this size, Ω⁻¹ tells neighbours apart no better than the diagonal does
+_RATE_ITERATIONS = 5  # Residuals jump, so a rate is measured over so many iterations.
+_ITERATIONS_WITH_FACTOR = 25  # A run with a factor typically needs so many.
+_MOST_ITERATIONS_OF_CHEAP_FACTOR = 5  # A factor that costs less is made for any long run, without weighing the gain.
+_LATE_SHARE = 0.7  # A forecast beyond this share of the iterations that are left may miss the limit.
+_LEAST_ITERATIONS_TO_FORECAST = 30  # Only after so many is a forecast believed that misses the limit.
+_MOST_FORECAST = 4  # Convergence speeds up, so no forecast is believed beyond so many times the iterations so far.
+# Above deflated pairs of this share of ‖Ω‖, Ω⁻¹ tells neighbours apart no better than the diagonal does.
+_HIGHEST_FOR_FACTOR = 0.25
 # Zero modes must not make a shell dense. So one of more sites than this for each pair of the block gets a polynomial
 # first, and is only formed after so many times n products.
 _FORMED_UP_TO, _BEFORE_FORMING = 40, 4
-_MOST_DEGREE = 72  # so that the limit of iterations still limits the work
-_COMPLEX_COST = 8 * SHIFTED_COST  # times that of a Cholesky factor, for an LU factor in complex numbers
-_SHIFT_FROM = 15  # remaining iterations, of which a shift saves about half
-_SHIFT_MARGIN = 0.1  # of the block's width: the shift stays this far below the lowest Ritz value
-_LEAST_SHIFT_MARGIN = 1e-10  # of that value
-_SHIFT_GAIN = 0.3  # of the distance from the old shift to the block's top, for a new shift to change the rate
+_MOST_DEGREE = 72  # With a higher degree, the limit of iterations would no longer limit the work.
+_COMPLEX_COST = 8 * SHIFTED_COST  # An LU factor in complex numbers costs so many times a Cholesky factor.
+_LEAST_REMAINING_FOR_SHIFT = 15  # A shift saves about half of the remaining iterations, which must be at least so many.
+# The shift stays this share of the block's width below the lowest Ritz value, which may still fall.
+_SHIFT_MARGIN = 0.1
+# It stays at least this share of that value below it, so that rounding leaves the factor definite.
+_LEAST_SHIFT_MARGIN = 1e-10
+# A new shift only changes the rate if it covers this share of the distance from the old one to the block's top.
+_LEAST_SHIFT_GAIN = 0.3
 
 
 class Automatic(Preconditioner):
     """The default preconditioner. It starts with a cheap one, and moves to a stronger one if that is slow."""
 
-    def __init__(self, pencil: Pencil, block_size: int, reach: int, *, shifted: bool = False) -> None:
-        """`shifted` starts at a factor, and shifts it soon."""
-        self._pencil, self._eager, self._block_size, self._spent = pencil, shifted, block_size, 0
+    def __init__(self, pencil: Pencil, first: FirstPreconditioner, *, shifts_soon: bool = False) -> None:
+        self._pencil, self._eager, self._block_size, self._spent = pencil, shifts_soon, first.block_size, 0
         self._current = Preconditioner()
         self._stage, self._shift, self._since = "diagonal", 0.0, 0
         self._earlier: list[str] = []
-        self._iteration_flops = iteration_flops(pencil, block_size)
-        if shifted or prefers_factor(pencil, block_size):
-            self._leave_diagonal()
-        if self._stage == "diagonal":
-            self._current = shifted_diagonal_or_core(pencil, block_size, reach, self._iteration_flops)
+        self._iteration_flops = iteration_flops(facts_of(pencil), first.block_size)
+        if first.name in FACTORS:
+            self._become("factor", factor_of(pencil))
+        elif first.name == "multigrid":
+            self._become("multigrid", multigrid(pencil))
+        else:
+            self._current = shifted_diagonal_or_core(pencil, first)
         self._earlier.clear()
 
     @property
@@ -73,10 +78,10 @@ class Automatic(Preconditioner):
         self._since, self._pencil = 0, pencil
 
     def review(self, progress: Progress) -> None:
-        if len(progress.excess) - self._since <= _WINDOW + 1 or self._stage == "multigrid":
+        if len(progress.excess) - self._since <= _RATE_ITERATIONS + 1 or self._stage == "multigrid":
             return
         remaining = self._forecast(progress.excess)
-        late = remaining > _LATE * progress.iterations_left
+        late = remaining > _LATE_SHARE * progress.iterations_left
         if self._stage == "polynomial":
             self._raise_degree(progress, late)
         elif self._stage == "diagonal":
@@ -89,25 +94,29 @@ class Automatic(Preconditioner):
 
     def _forecast(self, excess: list[float]) -> float:
         """The iterations to go. One slow spell is how a level crossing looks, so the better of two windows counts."""
-        now, longer = min(excess[-2:]), min(2 * _WINDOW, len(excess) - self._since - 2)
-        rate = max(np.log(min(excess[-back - 2 : -back]) / now) / back for back in (_WINDOW, longer))
+        now, longer = min(excess[-2:]), min(2 * _RATE_ITERATIONS, len(excess) - self._since - 2)
+        rate = max(np.log(min(excess[-back - 2 : -back]) / now) / back for back in (_RATE_ITERATIONS, longer))
         return 0.0 if now <= 1 else np.log(now) / rate if rate > 0 else np.inf
 
     def _factor_pays(self, progress: Progress, remaining: float, late: bool) -> bool:
         lowest, scale = progress.residuals.theta[0], self._pencil.scale
         passed = lowest - self._pencil.deflated_values.min(initial=lowest)
-        high = lowest > _HIGH * scale.norm and passed > _HIGH**2 * scale.unit(lowest)
-        if high or remaining <= 2 * _WITH_FACTOR:
+        high = lowest > _HIGHEST_FOR_FACTOR * scale.norm and passed > _HIGHEST_FOR_FACTOR**2 * scale.unit(lowest)
+        if high or remaining <= 2 * _ITERATIONS_WITH_FACTOR:
             return False
-        if late and len(progress.excess) > _TRUSTED and progress.iterations_left > _WITH_FACTOR:
+        if (
+            late
+            and len(progress.excess) > _LEAST_ITERATIONS_TO_FORECAST
+            and progress.iterations_left > _ITERATIONS_WITH_FACTOR
+        ):
             return True
-        cost = self._pencil.direct.flops / self._iteration_flops
-        saved = min(remaining, _HORIZON * len(progress.excess)) - 2 * _WITH_FACTOR
-        return saved > cost or (cost < _CHEAP and remaining > 3 * _WITH_FACTOR)
+        cost = self._pencil.direct.cost.flops / self._iteration_flops
+        saved = min(remaining, _MOST_FORECAST * len(progress.excess)) - 2 * _ITERATIONS_WITH_FACTOR
+        return saved > cost or (cost < _MOST_ITERATIONS_OF_CHEAP_FACTOR and remaining > 3 * _ITERATIONS_WITH_FACTOR)
 
     def _shift_pays(self, remaining: float) -> bool:
         saved = remaining / 2 * self._iteration_flops
-        return remaining > _SHIFT_FROM and saved > SHIFTED_COST * self._pencil.direct.cost.flops
+        return remaining > _LEAST_REMAINING_FOR_SHIFT and saved > SHIFTED_COST * self._pencil.direct.cost.factor.flops
 
     def _stays_a_shell(self) -> bool:
         """Whether a polynomial is tried before Ω is formed for a factor."""
@@ -134,6 +143,7 @@ class Automatic(Preconditioner):
             polynomial.degree = min(2 * polynomial.degree, _MOST_DEGREE)
 
     def _leave_diagonal(self) -> None:
+        self._pencil.comm.profile.learn("the diagonal converges too slowly as a preconditioner")
         if self._stays_a_shell() and self._stage == "diagonal" and not self._eager:
             self._become("polynomial", Chebyshev(self._pencil))
         elif self._pencil.direct.fits():
@@ -147,7 +157,7 @@ class Automatic(Preconditioner):
         spread = float(theta[-1]) - lowest
         doubt = float(normalized[0] * (pencil.scale.norm + theta[0]) * lengths[0])
         margin = max(_SHIFT_MARGIN * spread, min(doubt, spread), _LEAST_SHIFT_MARGIN * lowest)
-        while lowest - margin - self._shift > _SHIFT_GAIN * (lowest + spread - self._shift):
+        while lowest - margin - self._shift > _LEAST_SHIFT_GAIN * (lowest + spread - self._shift):
             if not pencil.direct.fits(shifted=True) or self._try_shift(lowest - margin):
                 return
             margin *= 4
@@ -188,14 +198,15 @@ class AutomaticResponse(Preconditioner):
 
     def __init__(self, pencil: Pencil, sources: int) -> None:
         self._pencil, self._iterations, self._flops, self._formed = pencil, 0, 0.0, False
-        self._diagonal = shifted_diagonal_or_core(pencil, sources, sources, iteration_flops(pencil, sources))
+        self._facts = facts_of(pencil)
+        self._diagonal = shifted_diagonal_or_core(pencil, diagonal_or_core(self._facts, sources, sources))
 
     def respond(self, R: Block, z: Array) -> None:
         direct, shifts = self._pencil.direct, np.unique(z)
-        self._iterations, self._flops = self._iterations + 1, self._flops + iteration_flops(self._pencil, len(R))
-        if self._iterations <= _WITH_FACTOR or not direct.fits(shifted=True):
+        self._iterations, self._flops = self._iterations + 1, self._flops + iteration_flops(self._facts, len(R))
+        if self._iterations <= _ITERATIONS_WITH_FACTOR or not direct.fits(shifted=True):
             return self._diagonal.respond(R, z)
-        cost = _COMPLEX_COST * direct.cost.flops * len(shifts) + direct.flops * (not self._formed)
+        cost = _COMPLEX_COST * direct.cost.factor.flops * len(shifts) + direct.cost.flops * (not self._formed)
         if self._flops < cost:
             return self._diagonal.respond(R, z)
         self._flops, self._formed = self._flops - cost, True
@@ -204,33 +215,3 @@ class AutomaticResponse(Preconditioner):
                 inverse.solve(W := R.chosen(own := np.tile(z == shift, 2)))
             R.local[own] = W.local
         return None
-
-
-def prefers_factor(pencil: Pencil, block_size: int) -> bool:
-    """Whether it is plain from the start that the diagonal will not do."""
-    if not pencil.approximation.storage.has_entries or _off_diagonal_share(pencil) < _DOMINANT:
-        return False
-    return not pencil.direct.fits() or pencil.direct.flops < _AFFORDABLE * iteration_flops(pencil, block_size)
-
-
-def iteration_flops(pencil: Pencil, block_size: int) -> float:
-    return flops_of_iteration(
-        pencil.approximation.entries, pencil.space.n, pencil.space.split, block_size, pencil.omega.coupled
-    )
-
-
-def flops_of_iteration(entries: float, n: int, split: bool, block_size: int, coupled: bool = True) -> float:
-    """One product with Ω, and about 24 of a block with a small matrix or another block."""
-    columns = block_size * (1 if split else 2)
-    return 2 * columns * (entries + 24 * (1 + coupled) * n * columns)
-
-
-def _off_diagonal_share(pencil: Pencil) -> float:
-    """How far D⁻¹Ω is from the identity on a random vector, in the norm of the site blocks D."""
-    space, D = pencil.space, pencil.diagonal
-    Dx = space.random(1, 17)
-    Dx.local *= np.repeat(np.sqrt(D.frequency), space.width)
-    error = pencil.omega.apply(x := D.solve(Dx))
-    error.local -= Dx.local
-    top, bottom = pencil.comm.sum(error.dots(D.solve(error)), x.dots(Dx))
-    return float(np.sqrt(abs(top[0] / bottom[0])))

@@ -15,8 +15,9 @@ from .base import Preconditioner
 Map = Callable[[Block], Block]
 """It has real eigenvalues, of which none is negative, and returns a new block."""
 
-_POWER_STEPS, _MARGIN = 30, 1.3  # the polynomial grows very fast beyond its interval, so the estimate needs a margin
-_FIRST_DEGREE = 9
+# The polynomial grows very fast beyond its interval, so the estimate of its end needs a margin.
+_POWER_STEPS, _INTERVAL_MARGIN = 30, 1.3
+_FIRST_DEGREE = 9  # It starts low, because each degree costs a product, and is doubled if need be.
 
 
 def highest_eigenvalue(space: Space, times: Map) -> float:
@@ -26,7 +27,7 @@ def highest_eigenvalue(space: Space, times: Map) -> float:
         length = float(np.sqrt(space.comm.sum(x.dots(x))[0][0]))
         x.local /= length or 1.0
         x = times(x)
-    return _MARGIN * length
+    return _INTERVAL_MARGIN * length
 
 
 def inverse_on(times: Map, low: float, high: float, R: Block) -> Block:

@@ -12,33 +12,12 @@ import numpy as np
 from .._blocks.block import Block
 from .._kernels.stacks import Array, columns_of, times_complex
 from .._pencil.pencil import Pencil
+from .._plan.preconditioner import FirstPreconditioner
 from .diagonal import ShiftedDiagonal
 
-_LARGEST = 2000  # sites, because every rank may have to diagonalize the core
-_REAL_CUBE, _COMPLEX_CUBE = 0.1, 0.04  # sites³ for each flop of an iteration, at which that takes about two iterations
-_LEAST_BLOCKS = 3  # a core of fewer sites for each pair of the block says no more than the diagonal
-_WINDOWS, _LEAST_REACH = 2, 1.25  # from so many blocks on, a core of so many sites for each pair is still worth having
-_SMALL_B = 0.25  # of Diag(A); the core leaves B out
 
-
-def shifted_diagonal_or_core(pencil: Pencil, block_size: int, reach: int, iteration_flops: float) -> ShiftedDiagonal:
-    """For blocks among the lowest `reach` pairs. A shell's core costs products, which only several windows repay."""
-    space, (a, b) = pencil.space, pencil.diagonal.entries
-    flops = iteration_flops / space.comm.size * pencil.approximation.storage.has_entries
-    size = core_size(space.n, space.split, block_size, reach, flops)
-    size = min(size, space.n - pencil.masks)
-    allowed = pencil.approximation.may_be_copied or pencil.approximation.storage.has_entries
-    if size and allowed and not space.comm.any((np.abs(b) > _SMALL_B * a).any()):
-        return ShiftedCore(pencil, reach, size)
-    return ShiftedDiagonal(pencil.diagonal, reach)
-
-
-def core_size(n: int, split: bool, block_size: int, reach: int, flops: float) -> int:
-    """Where an iteration takes so many flops on a rank. Zero if none is worth having."""
-    windows = reach > _WINDOWS * block_size
-    affordable = int(np.cbrt(flops * reach / block_size * (_REAL_CUBE if split else _COMPLEX_CUBE)))
-    size = min(max(affordable, _LEAST_BLOCKS * reach * windows), _LARGEST, n // 2)
-    return size if size >= (_LEAST_REACH if windows else _LEAST_BLOCKS) * reach else 0
+def shifted_diagonal_or_core(pencil: Pencil, first: FirstPreconditioner) -> ShiftedDiagonal:
+    return ShiftedCore(pencil, first) if first.core else ShiftedDiagonal(pencil.diagonal, first.reach)
 
 
 class ShiftedCore(ShiftedDiagonal):
@@ -46,14 +25,14 @@ class ShiftedCore(ShiftedDiagonal):
 
     name = "shifted-core"
 
-    def __init__(self, pencil: Pencil, block_size: int, size: int) -> None:
-        super().__init__(pencil.diagonal, block_size)
+    def __init__(self, pencil: Pencil, first: FirstPreconditioner) -> None:
+        super().__init__(pencil.diagonal, first.reach)
         space = self._space = pencil.space
-        indices = np.sort(pencil.diagonal.lowest(size)[1])
+        indices = np.sort(pencil.diagonal.lowest(first.core)[1])
         self._local = space.sites.local_among(indices)
         self._rows = columns_of(self._local, space.form)
         with space.comm.profile.phase("factorization"):
-            self._values, self._vectors = pencil.direct.core(indices, self._ceiling)
+            self._values, self._vectors = pencil.direct.core(indices, self._ceiling, shared=first.shares_core)
 
     def start(self, count: int, known: list[Block]) -> Block:
         parts = (self._expand(block[at : at + count]) for block in known for at in range(0, len(block), count))

@@ -15,8 +15,8 @@ from .._kernels.stacks import Array
 from .._pencil.pencil import Pencil
 from .diagonal import ShiftedDiagonal
 
-_ADMIXTURE = 0.05  # beside a unit vector
-_STEPS = 4  # each gains about as much as the model's own error leaves to gain
+_ADMIXTURE = 0.05  # A starting vector gets this much of the further modes, among which a misplaced root may lie.
+_STEPS = 4  # Each gains about as much as the model's own error leaves to gain.
 
 
 class ModelInverse(ShiftedDiagonal):

@@ -17,9 +17,11 @@ from .._pencil.pencil import Pencil
 from .base import Preconditioner, Progress
 from .chebyshev import highest_eigenvalue, inverse_on
 
-_BELOW_LOWEST = 0.2  # of the lowest Ritz value, for a new τ
+_CUT_BELOW_LOWEST = 0.2  # A new τ is this share of the lowest Ritz value, so that the filter lets that state through.
+# The degree starts low, because each costs a product, and the limit bounds the work of an iteration.
 _FIRST_DEGREE, _MOST_DEGREE = 10, 600
-_FIRST_CUT = 1e-3  # of the norm, or its root with B. With a lower τ, rounding lets more of the zero modes through
+# τ starts at this share of the norm, or its root with B. With a lower τ, rounding lets more of the zero modes through.
+_FIRST_CUT = 1e-3
 
 
 class PastZeroModes(Preconditioner, ABC):
@@ -68,7 +70,7 @@ class ByFactor(PastZeroModes):
     def review(self, progress: Progress) -> None:
         if (lowest := float(progress.residuals.theta[0])) < self._cut:
             self._inverse.close()
-            self._factorize(_BELOW_LOWEST * lowest)
+            self._factorize(_CUT_BELOW_LOWEST * lowest)
 
 
 class ByPolynomial(PastZeroModes):

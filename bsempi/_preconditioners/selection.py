@@ -1,4 +1,4 @@
-"""From the `preconditioner` option to a preconditioner."""
+"""From the preconditioner that a plan names to the one that runs."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from typing import Any
 from .._operators.block_diagonal import BlockDiagonal
 from .._parallel.runtime import PETSc
 from .._pencil.pencil import Pencil
+from .._plan.preconditioner import FirstPreconditioner
+from .._plan.request import InDatabase
 from . import external
 from .automatic import Automatic
 from .base import Preconditioner
@@ -19,17 +21,17 @@ def _diagonal_of_a(pencil: Pencil) -> BlockDiagonal:
     return BlockDiagonal(pencil.space, pencil.diagonal.entries.without_coupling(), pencil.scale)
 
 
-BY_NAME: dict[str, Callable[[Pencil, int, int], Preconditioner]] = {
+BY_NAME: dict[str, Callable[[Pencil, FirstPreconditioner], Preconditioner]] = {
     "auto": Automatic,
-    "none": lambda pencil, k, reach: Preconditioner(),
-    "diagonal": lambda pencil, k, reach: Jacobi("diagonal", _diagonal_of_a(pencil)),
-    "block-diagonal": lambda pencil, k, reach: Jacobi("block-diagonal", pencil.diagonal),
-    "cholesky": lambda pencil, k, reach: cholesky_of_a(pencil),
-    "shifted-diagonal": lambda pencil, k, reach: ShiftedDiagonal(pencil.diagonal, reach),
-    "factor": lambda pencil, k, reach: factor_of(pencil),
-    "shifted-factor": lambda pencil, k, reach: Automatic(pencil, k, reach, shifted=True),
-    "block-jacobi": lambda pencil, k, reach: block_jacobi(pencil),
-    "multigrid": lambda pencil, k, reach: external.multigrid(pencil),
+    "none": lambda pencil, first: Preconditioner(),
+    "diagonal": lambda pencil, first: Jacobi("diagonal", _diagonal_of_a(pencil)),
+    "block-diagonal": lambda pencil, first: Jacobi("block-diagonal", pencil.diagonal),
+    "cholesky": lambda pencil, first: cholesky_of_a(pencil),
+    "shifted-diagonal": lambda pencil, first: ShiftedDiagonal(pencil.diagonal, first.reach),
+    "factor": lambda pencil, first: factor_of(pencil),
+    "shifted-factor": lambda pencil, first: Automatic(pencil, first, shifts_soon=True),
+    "block-jacobi": lambda pencil, first: block_jacobi(pencil),
+    "multigrid": lambda pencil, first: external.multigrid(pencil),
 }
 
 
@@ -37,19 +39,15 @@ def is_external(choice: Any) -> bool:
     return isinstance(choice, (PETSc.PC, PETSc.KSP)) or callable(choice)
 
 
-def in_database(prefix: str | None) -> bool:
-    return prefix is not None and any(PETSc.Options(prefix).hasName(key) for key in ("pc_type", "ksp_type"))
-
-
-def select_preconditioner(pencil: Pencil, choice: Any, k: int, reach: int, prefix: str | None) -> Preconditioner:
-    """For blocks of k pairs among the lowest `reach`."""
+def make_preconditioner(pencil: Pencil, choice: Any, first: FirstPreconditioner) -> Preconditioner:
+    """`choice` is that of the request, and `first` what the plan has made of it."""
     if isinstance(choice, Preconditioner):
         choice.move_to(pencil)
         return choice
-    if prefix is not None and in_database(prefix):
-        return external.from_database(pencil, prefix)
+    if isinstance(choice, InDatabase):
+        return external.from_database(pencil, choice.prefix)
     if not is_external(choice):
-        return BY_NAME[choice](pencil, k, reach)
+        return BY_NAME[choice](pencil, first)
     if isinstance(choice, (PETSc.PC, PETSc.KSP)):
         theirs = external.from_solver(pencil, choice, of_m=pencil.symplectic)
     else:

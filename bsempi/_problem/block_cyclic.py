@@ -26,8 +26,8 @@ from .._parallel.runtime import complex_build
 from .matrices import MatrixOptions
 from .validation import space_of
 
-_MOST_TRAFFIC = 2  # times that of a product on a square grid, which is where a copy would lie
-_EXACT = 4 * EPS  # the asymmetry that the rounding of a probe explains
+_MOST_TRAFFIC = 2  # With over so many times the messages of a square grid, a product is faster on a copy.
+_MOST_ASYMMETRY = 4 * EPS  # The rounding of a probe explains this much.
 
 
 def checked_layout(comm: Communicator, grid: Any, block: Any, order: Any) -> BlockCyclicLayout:
@@ -64,7 +64,7 @@ def for_one_call(sites: Layout, arrays: list[Array], layout: BlockCyclicLayout, 
     if traffic <= _MOST_TRAFFIC and (space.split or is_complex) and is_usable(space, list(arrays)):
         with suppress(InputError):  # the check of the copy says which entry is at fault
             scale, unstructured, asymmetry = measure(operator := borrowed(sites, arrays, layout))
-            if max(unstructured, asymmetry) <= _EXACT:
+            if max(unstructured, asymmetry) <= _MOST_ASYMMETRY:
                 operator.measured = scale._replace(noise=max(scale.noise, asymmetry))
                 return operator
     return copied(sites, arrays, layout, options)

@@ -93,9 +93,8 @@ class ProblemFiles:
         if len(set(orders)) > 1:
             sizes = " and ".join(f"{rows.name} is {rows.shape[0]}×{rows.shape[1]}" for rows in self.matrices)
             listed = any("list of entries" in rows.name for rows in self.matrices)
-            raise InputError(
-                f"{sizes}: their sizes must agree" + ". End a list with its entry (n, n), even if zero" * listed
-            )
+            advice = ". End a list with its entry (n, n), even if zero" if listed else ""
+            raise InputError(f"{sizes}: their sizes must agree{advice}")
         return orders[0] // (1 + self.whole)
 
     def operator(self, ordering: str, options: matrices.MatrixOptions) -> tuple[Operator, Ordering]:

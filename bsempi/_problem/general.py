@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._assembly.misplaced import require_stacked_halves
+from .._assembly.block_order import require_stacked_halves
 from .._assembly.paired import from_general
 from .._assembly.rows import Rows, panels
 from .._assembly.symmetry import Distributed
@@ -27,7 +27,8 @@ from .diagonals import as_diagonal
 from .functions import function_space
 from .matrices import MatrixOptions, order_2n
 
-_NOISE = 1e-5  # of the largest entry: two blocks that were computed in single precision differ by a tenth of it
+# Two blocks that were computed in single precision differ by a tenth of this share of the largest entry.
+_MOST_BLOCK_DIFFERENCE = 1e-5
 
 
 def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple[Operator, Ordering]:
@@ -112,7 +113,7 @@ def lacks_the_form(A: Rows, B: Rows, D: Rows, comm: Communicator | None) -> bool
             skew -= b.T @ phases[start:stop]
     if comm:
         worst, largest, skew = comm.max(worst), comm.max(largest), comm.sum(skew.view(float))[0]
-    return bool(max(worst, np.abs(skew.view(float)).max()) > _NOISE * largest)
+    return bool(max(worst, np.abs(skew.view(float)).max()) > _MOST_BLOCK_DIFFERENCE * largest)
 
 
 def _given_diagonal(given: Any, space: Space, ordering: Ordering) -> Diagonal | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._assembly import real_form
 from .._assembly import rows as row_sources
-from .._assembly.misplaced import require_stacked_halves
+from .._assembly.block_order import require_stacked_halves
 from .._assembly.rows import Owners
 from .._assembly.structure import OR_GENERAL, StructureCheck
 from .._blocks.space import Space
@@ -87,7 +87,7 @@ def whole(matrix: Any, sign: float, order: str, options: MatrixOptions) -> tuple
             require_stacked_halves(options.comm, *ordering.separate(values.real), name)
         diagonal = as_diagonal(space, ordering.separate(values)[0], None)
     operator = ShellOperator(space, shells.by_whole(source, ordering, sign), diagonal)
-    other_order = ", or are the halves in another order (`ordering`)" * (order == "stacked")
+    other_order = ", or are the halves in another order (`ordering`)" if order == "stacked" else ""
     operator.if_unstructured = f"Is H given as Ω or the reverse{other_order}? {OR_GENERAL}"
     return operator, ordering
 

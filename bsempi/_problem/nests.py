@@ -19,7 +19,7 @@ from .._parallel.layout import Layout
 from .._parallel.ordering import Ordering
 from .validation import is_mat
 
-_OTHER_MATRIX = 1e-3  # a relative difference that no rounding in the host explains
+_MOST_BLOCK_DIFFERENCE = 1e-3  # No rounding in the host explains a larger relative difference.
 
 
 def is_nest(matrix: Any) -> bool:
@@ -61,7 +61,7 @@ def difference(mat: Any, operator: Operator, ordering: Ordering, sign: float, na
 
 
 def check_lower_blocks(nest: Any, upper: Operator, ordering: Ordering, sign: float, name: str) -> None:
-    if (ratio := difference(nest, upper, ordering, sign, name)) > _OTHER_MATRIX:
+    if (ratio := difference(nest, upper, ordering, sign, name)) > _MOST_BLOCK_DIFFERENCE:
         raise InputError(
             f"the lower blocks of the nest {name} differ by {ratio:.1e}, relatively, from what its upper blocks "
             "imply. Is H given as Ω or the reverse, or is B Hermitian rather than symmetric? "

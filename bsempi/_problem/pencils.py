@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._assembly.misplaced import looks_swapped
+from .._assembly.block_order import looks_swapped
 from .._kernels.stacks import EPS, Array
 from .._operators.balancing import balanced, balancing_factors
 from .._operators.outline import outline_of, scale_of

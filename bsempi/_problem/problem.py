@@ -400,7 +400,7 @@ class Problem(Closable):
             return f"<Problem: closed, n = {self.n}>"
         operator = self._operator
         numbers = "symplectic" if self._symplectic else "real" if operator.space.split else "complex"
-        kind = "general " * self._general + operator.storage.name
+        kind = f"general {operator.storage.name}" if self._general else operator.storage.name
         return f"<Problem: {kind} {numbers}, n = {self.n}, on {operator.comm.size} rank(s)>"
 
 

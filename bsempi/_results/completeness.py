@@ -9,24 +9,27 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._kernels.stacks import Array
-from .._methods.request import Reason, Request
+from .._methods.eigenpairs import Reason
 from .._methods.run import Run
 from .._methods.tolerance import Tolerance, largest_beyond
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._pencil.residuals import Residuals
+from .._plan.request import Request
 from .._strategy.dispatch import find
 from .._strategy.missed_roots import Search, independent_request, search_below
 
-_CLEAR_IN_BOUNDS = 4  # a count at an energy this far from a given value has its eigenvalue on a known side
-_LEVEL, _LEVEL_IN_ROUNDINGS = 1e-9, 4  # of the unit of energy, and times the rounding: the least width of a level
-_NARROW = 10  # times the width of a level: all that lies so near below the top is that level
-_MOST_COUNTS = 16  # for the levels that are not clear of each other
-_USELESS = 0.25  # of the unit of energy: such an error bound does not say which eigenvalue is meant
-_CLEAR_OF_ZERO = 1e-6  # of the norm: each zero mode counts once, but only at a σ whose square is clear of rounding
-_A_MASK = 1e3  # times the norm
-_ITERATIONS = 1000
-_LARGEST_BLOCK = 400  # pairs: a search that does not converge in so small a space takes all of it as its block
+_CLEAR_IN_BOUNDS = 4  # A count at an energy so many error bounds from a given value has its eigenvalue on a known side.
+# No count tells apart states within this share of the unit, or within so many roundings.
+_LEAST_LEVEL_WIDTH, _LEVEL_IN_ROUNDINGS = 1e-9, 4
+_MOST_WIDTHS_BELOW_TOP = 10  # All that lies within so many widths of a level below the top is that level.
+_MOST_COUNTS = 16  # Each level that is not clear of the others takes a factor, so only so many are counted.
+_MOST_USEFUL_BOUND = 0.25  # An error bound above this share of the unit does not say which eigenvalue is meant.
+# Each zero mode counts once, but only at a σ above this share of the norm, whose square is clear of rounding.
+_LEAST_COUNTED_ENERGY = 1e-6
+_LEAST_MASK = 1e3  # A value of so many times the norm belongs to a mask, and to no low state.
+_MOST_ITERATIONS = 1000  # A search from a random start takes several times the iterations of a solve.
+_LARGEST_BLOCK = 400  # A search that does not converge in a space of so few pairs can afford all of it as its block.
 
 
 class Completeness(NamedTuple):
@@ -39,7 +42,7 @@ class Completeness(NamedTuple):
 
 def too_loose(pencil: Pencil, theta: Array, bounds: Array) -> Completeness | None:
     """Where the residuals do not even tie the given values to eigenvalues."""
-    doubt = largest_beyond(_USELESS, bounds, theta, pencil.scale)
+    doubt = largest_beyond(_MOST_USEFUL_BOUND, bounds, theta, pencil.scale)
     return _undecided(doubt) if doubt else None
 
 
@@ -58,12 +61,12 @@ class _Levels:
         scale, deflated, theta = pencil.scale, pencil.deflated_values, given.theta
         self.top = float(theta.max() if request.up_to is None else request.ceiling(pencil))
         rounding = scale.rounding(self.top) * given.lengths.max(initial=1.0)
-        self.width = float(max(_LEVEL * scale.unit(self.top), _LEVEL_IN_ROUNDINGS * rounding))
+        self.width = float(max(_LEAST_LEVEL_WIDTH * scale.unit(self.top), _LEVEL_IN_ROUNDINGS * rounding))
         if request.up_to is None:
             self.width = max(self.width, Tolerance(pencil, request).resolution(self.top))
         self.values = np.append(theta, deflated)
         bounds = np.append(bounds, pencil.deflated_error * (scale.norm + deflated))
-        self.margins = _CLEAR_IN_BOUNDS * bounds + _LEVEL * scale.unit(self.values)
+        self.margins = _CLEAR_IN_BOUNDS * bounds + _LEAST_LEVEL_WIDTH * scale.unit(self.values)
 
     def clear_from(self, energy: float, direction: int) -> float:
         """The nearest energy, downwards (−1) or upwards (1), that is clear of every value."""
@@ -96,7 +99,7 @@ class _Counter:
         self._bottom = max(request.threshold(pencil), 0.0)
         if self._bottom and not pencil.space.hermitian:
             lowest = levels.values[levels.values > self._bottom].min(initial=levels.top)
-            self._bottom = max(self._bottom, min(lowest / 2, _CLEAR_OF_ZERO * pencil.scale.norm))
+            self._bottom = max(self._bottom, min(lowest / 2, _LEAST_COUNTED_ENERGY * pencil.scale.norm))
         self._passed: int | None = None if self._bottom else 0
 
     def _count(self, energy: float, accuracy: float) -> int:
@@ -135,7 +138,7 @@ def by_inertia(pencil: Pencil, request: Request, given: Residuals, bounds: Array
         found = counter.verdict(
             clear, counter.roots_below(clear, levels.margin_at(levels.top)), counter.given_below(clear)
         )
-        if not found.complete or levels.top - clear <= _NARROW * levels.width:
+        if not found.complete or levels.top - clear <= _MOST_WIDTHS_BELOW_TOP * levels.width:
             return found
         return _among_overlapping(counter, levels, clear)
     except _UncountableError:
@@ -167,9 +170,9 @@ def by_search(pencil: Pencil, request: Request, Z: Block, OZ: Block, given: Resi
         Z = Z.combine(ritz.Z)
     rest, levels = replace(pencil.deflating(Z, given), projected=True), _Levels(pencil, request, given, bounds)
     doubt = levels.margin_at(levels.top) / _CLEAR_IN_BOUNDS
-    energy = levels.top - min(max(doubt, levels.width), _NARROW * levels.width)
+    energy = levels.top - min(max(doubt, levels.width), _MOST_WIDTHS_BELOW_TOP * levels.width)
     if request.above is None and not pencil.paired:
-        missed, finished = search_below(rest, request, Run(_ITERATIONS), energy)
+        missed, finished = search_below(rest, request, Run(_MOST_ITERATIONS), energy)
     else:  # states that are not wanted lie below the energy too
         missed, finished = _by_solving(rest, request, energy)
     if not (missed or finished) and rest.remaining <= _LARGEST_BLOCK:
@@ -187,9 +190,9 @@ def _by_solving(rest: Pencil, request: Request, energy: float, block_size: int |
     """For the lowest wanted state."""
     if not rest.wanted_states:
         return Search(None)
-    lowest = find(rest, replace(independent_request(request), block_size=block_size), Run(_ITERATIONS))
+    lowest = find(rest, replace(independent_request(request), block_size=block_size), Run(_MOST_ITERATIONS))
     value = lowest.residuals.theta.min(initial=np.inf)
-    if rest.masked and lowest.stalled and value > _A_MASK * rest.scale.norm:  # no low state is left
+    if rest.masked and lowest.stalled and value > _LEAST_MASK * rest.scale.norm:  # no low state is left
         return Search(None)
     if lowest.reason in (Reason.ITERATION_LIMIT, Reason.STAGNATED):  # its vector may be of a state that is not wanted
         return Search(None, False)

@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 from .._kernels.stacks import Array
-from .._methods.request import Reason
+from .._methods.eigenpairs import Reason
 from .._methods.run import Iteration, Run
 from .._parallel.machine import readable_size
 from .._pencil.pencil import Pencil
-from .._strategy.forecast import Forecast
+from .._plan.memory import memory_of
+from .._plan.plan import Plan
+from .._plan.words import steps_of
 from .result import Solution
 
-_DIRECT_STEPS = ("forming", "gathering", "factoring")
-_IMPLIED = {
-    "forming": _DIRECT_STEPS[:1],
-    "dense": _DIRECT_STEPS[1:],
-    "lanczos": _DIRECT_STEPS[1:],
-    "shift-invert": _DIRECT_STEPS[1:],
-}
-_NAMES = {"as matrix": "forming"}
-_ONE_LEVEL = 1e-8  # of the unit of energy
+_LEVEL_WIDTH = 1e-8  # States within this share of the unit of energy are reported as copies of one level.
 
 
 def progress_line(record: Iteration) -> str:
@@ -48,35 +42,14 @@ def ending(pencil: Pencil, run: Run, reason: Reason, residual: float, tol: float
         case Reason.STAGNATED if residual <= tol:
             return f"stagnated {after}: {short}. Try another preconditioner"
         case Reason.STAGNATED if len(pencil.deflated):
-            return f"{stall}. The deflated pairs may be less accurate than the tolerance"
+            return f"{stall}. The deflated states may be less accurate than the tolerance"
     return f"{stall}. The preconditioner may be singular or a poor fit"
 
 
-def method(steps: list[str]) -> str:
-    """The methods that ran, each with the direct steps that it took beyond those that its name implies."""
-    stages: list[tuple[str, list[str]]] = []
-    early: list[str] = []
-    for step in steps:
-        if step in _DIRECT_STEPS and stages:
-            stages[-1][1].append(step)
-        elif step in _DIRECT_STEPS:
-            early.append(step)
-        elif not stages or stages[-1][0] != _NAMES.get(step, step):
-            stages.append((_NAMES.get(step, step), [] if stages else early))
-    unsaid = (
-        [step for step in _DIRECT_STEPS if step in taken and step not in _IMPLIED.get(name, ())]
-        for name, taken in stages
-    )
-    return ", then ".join(
-        name + f" ({', '.join(more)})" * bool(more) for (name, _), more in zip(stages, unsaid, strict=True)
-    )
-
-
-def plan(forecast: Forecast) -> str:
-    memory = ", ".join(
-        f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in forecast.memory.items() if size
-    )
-    steps = (f"  {number}. {step}" for number, step in enumerate(forecast.steps, start=1))
+def plan(chosen: Plan) -> str:
+    parts = memory_of(chosen).items()
+    memory = ", ".join(f"{name.replace('_', ' ')} {readable_size(size)}" for name, size in parts if size)
+    steps = (f"  {number}. {step}" for number, step in enumerate(steps_of(chosen), start=1))
     return "\n".join(["bsempi: the plan is to", *steps, f"  memory of a rank beside the problem: {memory}"])
 
 
@@ -85,7 +58,7 @@ def uncertain(doubt: float) -> str:
 
 
 def cut_level(pencil: Pencil, theta: Array, following: float) -> str:
-    if not len(theta) or abs(following - theta.max()) > _ONE_LEVEL * pencil.scale.unit(theta.max()):
+    if not len(theta) or abs(following - theta.max()) > _LEVEL_WIDTH * pencil.scale.unit(theta.max()):
         return ""
     return "; the highest level has more copies than nev takes"
 
@@ -106,6 +79,7 @@ def view(problem: object, result: Solution) -> str:
         f"bsempi: {problem!r}",
         f"  {result.message}",
         f"  ran: {result.method}; preconditioner: {result.preconditioner}",
+        *(f"  learned on the way: {finding}" for finding in result.learned),
     ]
     for title, values in (("options", result.options), ("counts", result.counts)):
         lines.append(f"  {title}: " + ", ".join(f"{key} = {value}" for key, value in values.items()))

@@ -13,13 +13,13 @@ import numpy as np
 from .._arguments import choice, integer
 from .._errors import InputError
 from .._kernels.stacks import Array
-from .._methods.request import Reason
+from .._methods.eigenpairs import Reason
 from .._methods.run import Iteration
 from .._parallel.lifetime import Closable
 from .._problem.block_cyclic import checked_layout
 from .vectors import Vectors
 
-_SHOWN = 40  # rows of a notebook's table
+_MOST_SHOWN_ROWS = 40  # A longer table would fill a notebook.
 
 
 class Counts(dict[str, int]):
@@ -49,6 +49,7 @@ class Solution(Closable):
     timings: dict[str, float] = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     below: int | None = field(repr=False)
+    learned: list[str] = field(repr=False)
     _answered: bool = field(repr=False)
     """It has converged or, where no tolerance was named, is as accurate as the rounding in the operator allows."""
     _repaired: bool = field(repr=False)
@@ -77,8 +78,8 @@ class Solution(Closable):
         """A notebook shows this table."""
         pairs = enumerate(zip(self.eigenvalues, self.residuals, strict=True), start=1)
         rows = [f"<tr><td>{j}</td><td>{value:.15g}</td><td>{residual:.1e}</td></tr>" for j, (value, residual) in pairs]
-        if len(rows) > _SHOWN:
-            rows[_SHOWN // 2 : -_SHOWN // 2] = ["<tr><td>…</td><td></td><td></td></tr>"]
+        if len(rows) > _MOST_SHOWN_ROWS:
+            rows[_MOST_SHOWN_ROWS // 2 : -_MOST_SHOWN_ROWS // 2] = ["<tr><td>…</td><td></td><td></td></tr>"]
         head = "<tr><th></th><th>eigenvalue</th><th>residual</th></tr>"
         return f"<table>{head}{''.join(rows)}</table><p>{html.escape(self.message)}</p>"
 
@@ -91,7 +92,7 @@ class Solution(Closable):
 
 @dataclass(eq=False)
 class Result(Solution):
-    """The eigenpairs H[X; Y] = [X; Y]Λ that `solve` has found.
+    """The states H[X; Y] = [X; Y]Λ that `solve` has found.
 
     The members are the same on every rank, apart from the timings and the counts of messages. Call the methods on all
     ranks. `close()`, or the end of a `with` block, frees the vectors, and the other members stay readable.
@@ -104,7 +105,7 @@ class Result(Solution):
     eigenvalues : ndarray
         The eigenvalues, in ascending order.
     residuals : ndarray
-        The residual of each pair, by the criterion that was asked for. Fresh products with Ω have measured or
+        The residual of each state, by the criterion that was asked for. Fresh products with Ω have measured or
         confirmed it.
     converged : bool
         Every residual meets the tolerance, and the checks for a missed root have found none.
@@ -116,6 +117,8 @@ class Result(Solution):
         The number of iterations of all stages.
     method : str
         The methods that ran, in order. It names any step that formed, gathered or factored Ω.
+    learned : list of str
+        What the solve has found out that its plan could not know. If it is empty, `method` is the planned one.
     preconditioner : str
         The preconditioners that ran, in order.
     norm : float
@@ -127,7 +130,7 @@ class Result(Solution):
     options : dict
         The options that were in force, after those of PETSc's database.
     below : int or None
-        The number of pairs that `above` has set aside, where they were counted.
+        The number of states that `above` has set aside, where they were counted.
 
     Examples
     --------
@@ -188,7 +191,7 @@ class Result(Solution):
     def vector(self, index: int, kind: str = "right") -> Any:
         """Return the column `index` of `vectors(kind)` as a PETSc Vec. The first column has the index 0."""
         if integer(index, "index", 0) >= len(self.eigenvalues):
-            raise InputError(f"index = {index} is past the last of the {len(self.eigenvalues)} pairs")
+            raise InputError(f"index = {index} is past the last of the {len(self.eigenvalues)} states")
         return self._vectors.ordering.host.vec(
             self._vectors.ordering.join(*self._halves(kind, slice(index, index + 1)))[0]
         )
@@ -204,7 +207,7 @@ class Result(Solution):
 
 @dataclass(eq=False)
 class WilliamsonResult(Solution):
-    """The symplectic eigenpairs that `williamson` has found: SᵀJS = J and SᵀMS = diag(Λ, Λ).
+    """The symplectic eigenvalues and vectors that `williamson` has found: SᵀJS = J and SᵀMS = diag(Λ, Λ).
 
     Apart from X and Y, it has the members that `Result` describes.
 

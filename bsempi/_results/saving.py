@@ -14,7 +14,7 @@ from .._parallel.environment import versions
 from .result import Solution, WilliamsonResult
 
 RESULT = "result.h5"
-_REPORTED = "converged iterations message method preconditioner norm counts timings options below"
+_REPORTED = "converged iterations message method preconditioner norm counts timings options below learned"
 
 
 def summarize(result: Solution) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from .._kernels.stacks import Array
 from .._parallel.ordering import Ordering
 from .._parallel.runtime import PETSc
 
-_SHARED_FROM = 2**28  # bytes over all ranks, from which the vectors are not held a second time beside X and Y
+# From so many on all ranks, the vectors are too large to hold a second time beside X and Y.
+_LEAST_SHARED_BYTES = 2**28
 
 
 class Vectors:
@@ -47,7 +48,7 @@ class Vectors:
         """Both, in PETSc's scalars. Large ones take over the block's memory."""
         space, block, count = self.space, self._block, len(self._block)
         dtype = np.dtype(space.scalar)
-        shared = dtype == PETSc.ScalarType and count * space.n * space.pair_bytes >= _SHARED_FROM
+        shared = dtype == PETSc.ScalarType and count * space.n * space.pair_bytes >= _LEAST_SHARED_BYTES
         if space.hermitian:
             return (X := block.columns.astype(PETSc.ScalarType, copy=not shared)), np.zeros(X.shape, X.dtype)
         if shared:

@@ -12,13 +12,13 @@ from .._blocks.block import Block
 from .._errors import InputError, NotDefiniteError, StructureWarning
 from .._kernels import stacks
 from .._kernels.stacks import Array, Stack
-from .._methods.request import Request
 from .._methods.tolerance import Tolerance
-from .._operators.balancing import SPREAD
+from .._operators.balancing import MOST_UNBALANCED_SPREAD
 from .._operators.probing import probe
 from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
+from .._plan.request import Request
 from .._preconditioners.factor import factor_of
 from .._problem.pencils import balance_of, pencil_of
 from .._problem.problem import Problem, from_matrix
@@ -31,10 +31,13 @@ from .vectors import Vectors
 
 JUDGED_BY = ("tol", "criterion", "tamm_dancoff", "above", "up_to")
 """The options of a solve that its result is checked with."""
-_NEAR_ZERO = 1e-6  # of the norm: the origin is moved away from so low an eigenvalue, where it may be
-_LEAST_LOSS, _LOSS_IN_TOLERANCES = 1e-12, 10  # the loss of orthogonality that is allowed is the larger of these
-_INDEPENDENT = 0.25  # the least singular value of their C_n Gram matrix, over the largest
-_LARGEST_FORMED = 2000  # sites of a shell that is formed for a proof, where a search would have to pass many states
+# An eigenvalue below this share of the norm makes A ill conditioned, so the origin is moved where it may be.
+_LOWEST_WITHOUT_SHIFT = 1e-6
+# The larger of these is allowed as the loss of orthogonality, since rounding and the tolerance each cause some.
+_LEAST_LOSS, _LOSS_IN_TOLERANCES = 1e-12, 10
+# Vectors are dependent if the least singular value of their C_n Gram matrix is below this share of the largest.
+_LEAST_INDEPENDENCE = 0.25
+_LARGEST_FORMED = 2000  # A shell up to this order is formed for a proof, where a search would have to pass many states.
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Verification:
     passed : bool
         The residuals meet the tolerance, the vectors are orthonormal, and no eigenvalue is missing.
     residuals : ndarray
-        The residual of each given pair, from a fresh product.
+        The residual of each given state, from a fresh product.
     orthogonality : float
         The largest entry of XᴴX − YᴴY − I and of XᵀY − YᵀX, divided by the largest ‖z‖².
     error_bounds : ndarray
@@ -77,7 +80,7 @@ def verdict(passed: bool, *findings: str) -> str:
 
 
 def verify(problem: Any, result: Any, *, tol: float | None = None) -> Verification:
-    """Check eigenpairs against their problem, and check that no eigenvalue is missing among them.
+    """Check states against their problem, and check that no eigenvalue is missing among them.
 
     For a stored matrix whose factor fits in memory, completeness is proved by counting the eigenvalues below the
     highest level. Otherwise a search from a random start looks for a missing one. Further copies of the highest level
@@ -151,7 +154,7 @@ def check(problem: Problem, values: Any, Z: Block, given: dict[str, Any], known:
             options.tamm_dancoff,
             origin=origin,
             energy=options.highest_energy,
-            balance=balance_of(problem, SPREAD, options.tamm_dancoff),
+            balance=balance_of(problem, MOST_UNBALANCED_SPREAD, options.tamm_dancoff),
             definite=options.above is None,
         )
         if known is None or not len(known.deflated):
@@ -160,7 +163,7 @@ def check(problem: Problem, values: Any, Z: Block, given: dict[str, Any], known:
         return pencil.deflating(D, (known.deflated_values + pencil.shift, errors, errors))
 
     def judge(pencil: Pencil) -> Verification:
-        if pencil.shiftable and lowest + pencil.shift <= _NEAR_ZERO * pencil.scale.norm:
+        if pencil.shiftable and lowest + pencil.shift <= _LOWEST_WITHOUT_SHIFT * pencil.scale.norm:
             raise NotDefiniteError("a given eigenvalue lies below the origin", curvature=lowest + pencil.shift)
         with pencil.direct.stage():
             return _judged(problem, pencil, options, Z, theta)
@@ -223,11 +226,11 @@ def _outside(pencil: Pencil, request: Request, theta: Array, bounds: Array) -> C
 
 def _dependent(K: Stack, largest_loss: float) -> Completeness | None:
     """A count proves nothing of vectors that may hold one state twice, and another not at all."""
-    if largest_loss * K.shape[1] < _INDEPENDENT:
+    if largest_loss * K.shape[1] < _LEAST_INDEPENDENCE:
         return None
     least, most = np.quantile(np.linalg.svd(K, compute_uv=False), [0, 1])
     finding = "the vectors are dependent or unevenly scaled, so a root may be missing"
-    return None if least > _INDEPENDENT * most else Completeness(False, False, finding)
+    return None if least > _LEAST_INDEPENDENCE * most else Completeness(False, False, finding)
 
 
 def _unbalanced_residuals(problem: Problem, pencil: Pencil, request: Request, Z: Block, theta: Array) -> Array:

@@ -12,28 +12,31 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._errors import InputError, InstabilityWarning, NotConvergedError, TooFewError
-from .._methods.request import Eigenpairs, Reason, Request
+from .._methods.eigenpairs import Eigenpairs, Reason
 from .._methods.run import Checkpoint, Iteration, Observer, Run, Snapshot
 from .._methods.tolerance import Tolerance
 from .._parallel.communicator import Communicator
 from .._parallel.profile import Profile
 from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
+from .._plan.facts import Facts, facts_of
+from .._plan.request import Request
+from .._plan.routes import plan
+from .._plan.words import method_name
 from .._problem.problem import Problem
 from .._results import messages
 from .._results.given_vectors import to_block
 from .._results.result import Counts, Result, Solution, WilliamsonResult
 from .._results.vectors import Vectors
 from .._strategy.deflation import corrected
-from .._strategy.dispatch import find
-from .._strategy.facts import facts_of
-from .._strategy.forecast import forecast
+from .._strategy.dispatch import find, lies_below_all
 from .._strategy.negative_roots import above_negative_roots
 from .._strategy.options import Options, flag
 from .setup import deflating, model_for, options_in_force, pencil_for, starting_block
 
-_ZERO = 1e-15  # of the shift: its rounding must not make a root of zero negative
-_NO_Y = 1e-10  # of the largest entry of X: a Y this small is rounding
+# A value within this share of the shift is zero, so that its rounding makes no root negative.
+_ROUNDING_OF_SHIFT = 1e-15
+_LEAST_Y = 1e-10  # A Y below this share of the largest entry of X is rounding.
 _ALWAYS_COUNTED = "operator_applications operator_vectors reductions refreshes rank_disagreements flops"
 
 
@@ -97,7 +100,7 @@ def _find(
                 _show_plan(pencil, request)
         found = corrected(pencil, request, find(pencil, request, run))
         if len(found.Z) < (options.nev or 0):
-            there = f"there are {len(found.Z)}" + " beside the deflated ones" * bool(len(D))
+            there = f"there are {len(found.Z)}" + (" beside the deflated ones" if len(D) else "")
             raise TooFewError(f"fewer than nev = {options.nev} eigenvalues lie above {options.above:g}: {there}")
         return pencil, run, found
 
@@ -108,8 +111,17 @@ def _find(
     return above_negative_roots(pencil_at, solve, origin)
 
 
+def facts_and_request(problem: Problem, options: Options) -> tuple[Facts, Request]:
+    """What a watched solve with these checked options would make its plan from. Call it while the ranks are working."""
+    return _planned_from(pencil_for(problem, options, Origin(near=True)), options.request())
+
+
+def _planned_from(pencil: Pencil, request: Request) -> tuple[Facts, Request]:
+    return facts_of(pencil), replace(request, above=None) if lies_below_all(pencil, request) else request
+
+
 def _show_plan(pencil: Pencil, request: Request) -> None:
-    text = messages.plan(forecast(facts_of(pencil), request))
+    text = messages.plan(plan(*_planned_from(pencil, request)))
     if pencil.comm.rank == 0:
         print(text, flush=True)
 
@@ -133,7 +145,7 @@ def _usable(pencil: Pencil, checkpoint: Checkpoint) -> Checkpoint:
     if not pencil.space.hermitian:
         return checkpoint
     X, Y = (pencil.comm.max(np.abs(half).max(initial=0.0)) for half in checkpoint.basis.halves())
-    if Y <= _NO_Y * X:
+    if Y <= _LEAST_Y * X:
         return checkpoint
     return replace(Checkpoint.restart(checkpoint.vectors), history=checkpoint.history)
 
@@ -178,17 +190,19 @@ def _result(
     if converged and tolerance.floor and worst > options.tol:
         converged, reason = False, Reason.FLOOR
     values = residuals.theta - pencil.shift
+    caveats = messages.uncertain(tolerance.doubt(residuals)) + messages.cut_level(
+        pencil, residuals.theta, found.following
+    )
     return (WilliamsonResult if pencil.symplectic else Result)(
-        eigenvalues=np.where(np.abs(values) <= _ZERO * pencil.shift, 0.0, values),
+        eigenvalues=np.where(np.abs(values) <= _ROUNDING_OF_SHIFT * pencil.shift, 0.0, values),
         residuals=reported,
         converged=converged,
         reason=reason,
         iterations=run.iterations,
-        method=messages.method(run.stages),
+        method=method_name(run.stages),
         preconditioner=found.preconditioner,
         message=messages.ending(pencil, run, reason, worst, options.tol)
-        + messages.uncertain(tolerance.doubt(residuals)) * converged
-        + messages.cut_level(pencil, residuals.theta, found.following) * converged
+        + (caveats if converged else "")
         + messages.set_aside(found.below, options.above),
         norm=pencil.given_norm,
         history=run.history,
@@ -196,6 +210,7 @@ def _result(
         timings=profile.seconds | {"total": sum(profile.seconds.values())},
         options=options.plain(),
         below=found.below,
+        learned=profile.learned,
         _answered=converged or (reason is Reason.FLOOR and found.complete and options.accept_rounding),
         _repaired=problem._repaired,
         _held=vectors,

@@ -12,7 +12,7 @@ from .._kernels.stacks import Array
 from .._methods.response.algorithm import Values, respond
 from .._methods.response.sources import Sources
 from .._methods.run import Run
-from .._operators.balancing import SPREAD
+from .._operators.balancing import MOST_UNBALANCED_SPREAD
 from .._operators.pairing import paired_halves, side_by_side
 from .._parallel.agreement import require_same
 from .._parallel.profile import Profile
@@ -23,8 +23,9 @@ from .._problem.pencils import balance_of, pencil_of
 from .._problem.problem import Problem
 from .._strategy.negative_roots import above_negative_roots
 
+# These defaults leave room above rounding near a pole, and for the many iterations inside a band.
 TOLERANCE, MOST_ITERATIONS = 1e-8, 3000
-_HOPELESS = 1e-2  # a relative error that rounding does not excuse, as at a pole
+_MOST_EXCUSED_ERROR = 1e-2  # Rounding does not excuse a larger relative error, as at a pole.
 
 
 class Tensors(np.ndarray):
@@ -117,7 +118,7 @@ def missed(found: Values, tol: float | None, stopped_by: str | None = None) -> s
     """In words, if the tolerance was not met."""
     sizes = np.abs(found.tensors).max(axis=(1, 2))
     goals = np.maximum(TOLERANCE * sizes, 2 * found.floors) if tol is None else tol * sizes
-    if not (failed := (found.errors > goals) | (found.errors > _HOPELESS * sizes)).any():
+    if not (failed := (found.errors > goals) | (found.errors > _MOST_EXCUSED_ERROR * sizes)).any():
         return None
     if stopped_by:
         return f"the polarizability was stopped by {stopped_by} after {found.iterations} iterations"
@@ -137,7 +138,7 @@ def response(
         raise InputError("the terms 1/(λ + z) can only be left out of a Tamm–Dancoff problem of the usual form")
     if not size:
         return Values(np.zeros((len(z), count, count), complex), np.zeros(len(z)), np.zeros(len(z)), 0)
-    balance, energy = balance_of(problem, SPREAD, tamm_dancoff), float(z.real.max())
+    balance, energy = balance_of(problem, MOST_UNBALANCED_SPREAD, tamm_dancoff), float(z.real.max())
 
     def solve(pencil: Pencil) -> Values:
         return respond(pencil, _sources(pencil, dipoles / size, antiresonant), z, tol, run)

@@ -12,7 +12,7 @@ from .._blocks.block import Block
 from .._errors import InputError, NotDefiniteError
 from .._kernels import stacks
 from .._methods.slepc import require_slepc, slepc_options
-from .._operators.balancing import SPREAD
+from .._operators.balancing import MOST_UNBALANCED_SPREAD
 from .._operators.export import in_space
 from .._parallel.agreement import require_layout, require_same
 from .._pencil.origin import Origin
@@ -24,8 +24,9 @@ from .._problem.problem import Problem
 from .._results.given_vectors import to_block
 from .._strategy.options import Options
 
-_SPREAD_FOR_NAMED_METHODS = 1e10  # of M's diagonal; they run on the matrix as given, for as long as they can
-_NOT_EIGENVECTORS = 1e-2  # a loss of C_n-orthogonality that no tolerance explains
+# They run on M as given for as long as they can, which is up to this spread of its diagonal.
+_SPREAD_FOR_NAMED_METHODS = 1e10
+_MOST_LOSS_OF_ORTHOGONALITY = 1e-2  # No tolerance explains a larger one.
 
 
 def options_in_force(problem: Problem, options: Options, deflated: int) -> tuple[Options, Problem | None]:
@@ -58,7 +59,7 @@ def options_in_force(problem: Problem, options: Options, deflated: int) -> tuple
 
 def pencil_for(problem: Problem, options: Options, origin: Origin) -> Pencil:
     definite, tamm_dancoff = options.above is None, options.tamm_dancoff
-    spread = SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS
+    spread = MOST_UNBALANCED_SPREAD if options.method in ("default", "auto") else _SPREAD_FOR_NAMED_METHODS
     balance = balance_of(problem, spread, tamm_dancoff)
     advice = frozenset(["above"] * definite + ["tamm_dancoff"] * (not tamm_dancoff))
     return pencil_of(
@@ -101,7 +102,7 @@ def deflating(pencil: Pencil, D: Block) -> Pencil:
     if (signs > 0).all():
         D.local /= np.sqrt(signs)[:, None, None]
     loss = np.abs(pencil.comm.sum(D.skew_gram(D))[0] - stacks.unit_skew(len(D), D.space.form)).max()
-    if not (signs > 0).all() or loss > _NOT_EIGENVECTORS:
+    if not (signs > 0).all() or loss > _MOST_LOSS_OF_ORTHOGONALITY:
         raise InputError(
             "deflate must hold eigenvectors of positive eigenvalues with XᴴX − YᴴY diagonal, as a result does"
         )

@@ -63,7 +63,7 @@ def solve(
     problem : Problem
         The Hamiltonian.
     nev : int, optional
-        The number of eigenpairs. Give either this or `up_to`.
+        The number of states. Give either this or `up_to`.
     tol : float, optional
         The largest residual that is accepted. The default is 1e-14, or as small as the rounding in the operator allows.
     method : str
@@ -75,7 +75,7 @@ def solve(
     max_iterations : int
         The most iterations of each stage of the solve.
     block_size : int, optional
-        Iterate on exactly this many pairs. By default the block is chosen, and grows where a cluster needs it.
+        Iterate on exactly this many states. By default the block is chosen, and grows where a cluster needs it.
     initial : Result or (X, Y), optional
         Vectors to start from, such as the result for a nearby problem.
     seed : int
@@ -84,9 +84,9 @@ def solve(
         It is called with each `Iteration`, and with the last one again while a search for lower roots runs. It stops
         the solve by returning True.
     raise_unconverged : bool
-        With False, pairs that have not converged are returned, and no `NotConvergedError` is raised.
+        With False, states that have not converged are returned, and no `NotConvergedError` is raised.
     deflate : Result, (X, Y), or a list of them, optional
-        Pairs that are already known. The solve returns the next ones.
+        States that are already known. The solve returns the next ones.
     criterion : str
         With r = Ωz − λC_n z, the ratio ‖r‖/‖z‖ must be at most `tol` times ‖Ω‖ + λ ("normalized"), λ ("relative")
         or 1 ("absolute").
@@ -115,7 +115,7 @@ def solve(
     NotDefiniteError
         If Ω is not positive definite.
     NotConvergedError
-        If the tolerance was not reached. The error holds the best pairs so far.
+        If the tolerance was not reached. The error holds the best states so far.
 
     Examples
     --------

@@ -14,7 +14,7 @@ from .._kernels.stacks import Array
 from .._methods.spectrum.algorithm import Lines, converge, past_masks, past_zero_modes
 from .._methods.spectrum.estimate import DEFAULT_TOLERANCE, MOST_STEPS, Curve
 from .._methods.spectrum.recurrence import Recurrence
-from .._operators.balancing import SPREAD
+from .._operators.balancing import MOST_UNBALANCED_SPREAD
 from .._operators.masks import WithoutMasks
 from .._parallel.agreement import require_same
 from .._parallel.profile import Profile
@@ -165,7 +165,7 @@ def prepared(
     unused = {"tamm_dancoff": not tamm_dancoff, "above": may_advise_above and not curve.above}
     advice = frozenset(name for name, free in unused.items() if free)
     energy = max(curve.above, 0.0 if curve.energies is None else float(curve.energies.max()))
-    balance, definite = balance_of(problem, SPREAD, tamm_dancoff), not curve.above
+    balance, definite = balance_of(problem, MOST_UNBALANCED_SPREAD, tamm_dancoff), not curve.above
     pencil = pencil_of(
         problem, curve.tol, tamm_dancoff, energy=energy, balance=balance, definite=definite, advice=advice
     )

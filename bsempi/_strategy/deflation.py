@@ -8,15 +8,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.eigenpairs import Eigenpairs
 from .._methods.run import Run
 from .._methods.tolerance import Tolerance, guard_for
 from .._pencil.pencil import Pencil
 from .._pencil.perturbation import corrected_along
 from .._pencil.residuals import evaluate
+from .._plan.request import Request
+from .solver import Solver
 
-_HARMLESS = 0.03  # of the residual that guards against hidden roots
-_MARGIN = 0.5  # of the tolerance, which leaves the rest to the errors of the deflated vectors
+# An error below this share of the residual that guards against hidden roots does not hold that back.
+_MOST_HARMLESS_ERROR = 0.03
+_SHARE_OF_TOLERANCE = 0.5  # The rest of the tolerance is left to the errors of the deflated vectors.
 
 
 def despite_rough_deflation(solver: Solver) -> Solver:
@@ -26,9 +29,15 @@ def despite_rough_deflation(solver: Solver) -> Solver:
     """
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        if pencil.projected or not request.guard or pencil.deflated_error < _HARMLESS * guard_for(pencil.space.n):
+        if (
+            pencil.projected
+            or not request.guard
+            or pencil.deflated_error < _MOST_HARMLESS_ERROR * guard_for(pencil.space.n)
+        ):
             return solver(pencil, request, run)
-        found = solver(replace(pencil, projected=True), replace(request, margin=_MARGIN * request.margin), run)
+        found = solver(
+            replace(pencil, projected=True), replace(request, margin=_SHARE_OF_TOLERANCE * request.margin), run
+        )
         return judged_anew(pencil, request, found)
 
     return solve

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.eigenpairs import Eigenpairs
 from .._methods.run import Run
 from .._methods.starting_vectors import unstarted
 from .._methods.tolerance import Tolerance
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import evaluate_by_sample
+from .._plan.plan import Plan
+from .._plan.request import Request
 from .lowest import finished
+from .solver import Solver
 
 
-def as_matrix(find: Solver) -> Solver:
+def as_matrix(chosen: Plan, find: Solver) -> Solver:
     """The answer is checked on the shell, because the matrix was symmetrized and holds other rounding errors."""
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
@@ -30,6 +33,6 @@ def as_matrix(find: Solver) -> Solver:
             found, residuals=residuals, reason=found.reason if found.interrupted else tolerance.verdict(residuals)
         )
         lowest = request.above is None and request.up_to is None and not pencil.one_momentum
-        return finished(pencil, request, run, found, request.block(pencil.remaining)) if lowest else found
+        return finished(chosen, pencil, request, run, found) if lowest else found
 
     return solve

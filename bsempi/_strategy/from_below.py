@@ -15,31 +15,37 @@ import numpy as np
 from .._blocks.block import Block
 from .._errors import NotDefiniteError
 from .._kernels.stacks import Array
-from .._methods.request import OWN, Eigenpairs, Reason, Request, Solver
+from .._methods.eigenpairs import Eigenpairs, Reason
 from .._methods.run import Goal, Iteration, Run
 from .._methods.tolerance import Tolerance
 from .._pencil.definiteness import refuse_if_soft
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz, softest_in
+from .._plan.plan import Plan
+from .._plan.request import OWN, Request
+from .._plan.routes import SURVEY_TOLERANCE
 from .deflation import judged_anew
-from .facts import facts_of
 from .lifting import Lifted, frequencies, softness
 from .null_space import past_null_space
-from .plan import passes_zero_modes
+from .solver import Solver
 
-_STIFFENING = 1e-7  # δ over ‖Ω‖: enough to make it definite, and small beside any gap
-_STIFFENING_IN_ROUNDINGS = 100  # at least
-_SURVEY_TOLERANCE = 1e-9
-_SOFT = 0.5  # a pair that owes more than this of its curvature to δ cannot do without it
-_STIFFEST_PARTNER = 20  # times ‖Ω‖: the λ² of a zero mode is δ times the curvature of its partner
-_NEARLY_ZERO = 100  # times δ: without B, a Ritz value that has fallen so far is on its way to a zero mode
-_LOW = 0.01  # of ‖Ω‖: once the lowest Ritz value is below it, a survey goes on until it shows whether they are zero
-_IN_ROUNDINGS = 2  # the curvature that rounding can give a zero mode, and its partner together
-_AT_REST = 0.99  # of its last value: a Ritz value that falls by less has settled
-_MOST_ROUNDS, _PROGRESS = 12, 0.5
-_MANY_MODES = 12  # from so many zero modes on, they are passed and not found
-_ONE_BLOCK_VECTORS, _LOCKED_VECTORS = 10, 3  # for each state that is found in one block, or in windows
-_MOST_PASSED = 100  # other states below the energy
+_STIFFENING = 1e-7  # δ is this share of ‖Ω‖, which is enough to make it definite, and small beside any gap.
+_STIFFENING_IN_ROUNDINGS = 100  # It is at least so many roundings, so that noisy products keep it definite.
+_LEAST_SOFT_SHARE = 0.5  # A pair that owes more than this share of its curvature to δ cannot do without it.
+# The λ² of a zero mode is δ times the curvature of its partner, which is at most so many times ‖Ω‖.
+_STIFFEST_PARTNER = 20
+_MOST_ZERO_MODE_VALUE = 100  # Without B, a Ritz value that has fallen to so many times δ is on its way to a zero mode.
+# Once the lowest Ritz value is below this share of ‖Ω‖, a survey goes on until it shows whether they are zero.
+_MOST_LOW_VALUE = 0.01
+_CURVATURE_IN_ROUNDINGS = 2  # Rounding can give a zero mode and its partner together so much curvature.
+_LEAST_SETTLED_RATIO = 0.99  # A Ritz value that keeps more than this share of its last value has settled.
+# A round that does not halve the excess has reached rounding, and more rounds are never needed.
+_MOST_ROUNDS, _MOST_EXCESS_KEPT = 12, 0.5
+_LEAST_MODES_TO_PASS = 12  # From so many zero modes on, a filter is cheaper than finding them.
+# A solve holds so many for each state that it finds in one block, or in windows.
+_ONE_BLOCK_VECTORS, _LOCKED_VECTORS = 10, 3
+_MOST_PASSED = 100  # The filter gives up if more other states lie below the energy, since it must find them all.
+MORE_BELOW = "more states lie below the energy than the diagonal suggests"
 
 
 class MoreBelowError(Exception):
@@ -50,12 +56,12 @@ class MoreBelowError(Exception):
         self.count = count
 
 
-def from_below(find: Solver, guess: int, most: int | None) -> Solver:
-    """`guess` states are expected below the energy. It gives up when it has seen more than `most`."""
+def from_below(chosen: Plan, find: Solver) -> Solver:
+    """It gives up when it has seen more states below the energy than the plan allows."""
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         with ExitStack() as stages:
-            return _Climb(find, pencil, request, run, stages).reach(guess, most)
+            return _Climb(find, pencil, request, run, stages).reach(chosen)
 
     return solve
 
@@ -69,7 +75,7 @@ class _Climb:
         self._one_block = False
         """Whether there are many zero modes, which converge slowly in a window that holds only some of them."""
         self._stiffen(max(_STIFFENING, _STIFFENING_IN_ROUNDINGS * pencil.scale.noise) * pencil.scale.norm)
-        self._may_pass = request.automatic and passes_zero_modes(facts_of(self._stiffened))
+        self._may_pass = False
         """Whether `past_null_space` is still to be tried, if there are many."""
 
     def _stiffen(self, delta: float) -> None:
@@ -79,24 +85,27 @@ class _Climb:
         self._delta, self._stiffened = delta, replace(stiffened, projected=len(stiffened.deflated) > 0, soft=True)
         self._stages.enter_context(stiffened.direct.stage())
 
-    def reach(self, guess: int, most: int | None) -> Eigenpairs:
+    def reach(self, chosen: Plan) -> Eigenpairs:
         nev, everything = self._request.count, self._pencil.unmasked
-        count, start, may_cut_short = nev + guess + 1, self._request.start, True
+        count, start, may_cut_short, most = chosen.count, self._request.start, True, chosen.most_below
+        self._may_pass = chosen.passes_zero_modes
         while True:
             count = min(count, everything)
             survey = self._survey(count, start, self._all_below() if may_cut_short and count < everything else None)
             cut_short = survey.reason is Reason.STOPPED and self._run.stopped_by is None
             if survey.interrupted and not cut_short:
                 return self._unfinished(survey)
-            soft = self._softness(survey) > _SOFT
+            soft = self._softness(survey) > _LEAST_SOFT_SHARE
+            if soft.any() or cut_short:
+                self._pencil.comm.profile.learn("there are zero modes, or states that are nearly as low")
             passed = int((soft | (survey.residuals.theta <= self._energy)).sum())
             all_soft = soft.all() or (cut_short and survey.residuals.theta.max() < self._softest)
-            if all_soft and self._may_pass and count >= _MANY_MODES:
+            if all_soft and self._may_pass and count >= _LEAST_MODES_TO_PASS:
                 self._may_pass = False
                 if found := past_null_space(self._pencil, self._request, self._run, most or _MOST_PASSED):
                     return found
             if all_soft and self._may_pass and count < everything:
-                count = _MANY_MODES
+                count = _LEAST_MODES_TO_PASS
                 continue
             if cut_short and passed < count:  # these are low states of a stiff problem, and no zero modes
                 may_cut_short = False
@@ -112,6 +121,7 @@ class _Climb:
             if most is not None and below > most:
                 raise MoreBelowError(below)
             self._require_room(below)
+            self._pencil.comm.profile.learn(MORE_BELOW)
             count, start = nev + max(count, below), None
 
     def _require_room(self, below: int) -> None:
@@ -135,7 +145,7 @@ class _Climb:
     def _softest(self) -> float:
         """A Ritz value below this may be that of a zero mode."""
         if self._pencil.space.hermitian:
-            return _NEARLY_ZERO * self._delta
+            return _MOST_ZERO_MODE_VALUE * self._delta
         return float(np.sqrt(_STIFFEST_PARTNER * self._delta * self._pencil.scale.norm))
 
     def _all_below(self) -> Goal:
@@ -146,9 +156,11 @@ class _Climb:
             nonlocal previous
             top, before = float(record.eigenvalues.max()) + self._pencil.shift, previous
             previous = top
-            low = record.eigenvalues.min() + self._pencil.shift < _LOW * self._pencil.scale.norm
+            low = record.eigenvalues.min() + self._pencil.shift < _MOST_LOW_VALUE * self._pencil.scale.norm
             enough = min(self._energy, softest) if low and self._may_pass else self._energy
-            return record.converged < len(record.eigenvalues) and (top <= enough or _AT_REST * before < top < softest)
+            return record.converged < len(record.eigenvalues) and (
+                top <= enough or _LEAST_SETTLED_RATIO * before < top < softest
+            )
 
         return holds
 
@@ -164,32 +176,33 @@ class _Climb:
         """The lowest pairs of Ω + δI, with δ raised until that is definite."""
         while True:
             try:
-                return self._solve(self._stiffened, count, _SURVEY_TOLERANCE, start, guard=True, until=until)
+                return self._solve(self._stiffened, count, SURVEY_TOLERANCE, start, guard=True, until=until)
             except NotDefiniteError as error:
                 curvature = min(error.curvature or 0.0, 0.0) - self._delta
                 unstable = -curvature > max(self._energy, 2 * self._delta) or self._delta > self._pencil.scale.norm
                 if unstable or self._pencil.shiftable:
                     self._refuse(-curvature, error.direction, curvature)
+                self._pencil.comm.profile.learn("rounding has made Ω indefinite")
                 self._stiffen(-4 * curvature)
 
     def _refine(self, survey: Eigenpairs, modes: Block) -> Eigenpairs:
         """From the survey to the eigenpairs of Ω itself. It has fewer than were asked for if the survey had too few."""
         pencil, nev, found, best = self._pencil, self._request.count, survey, np.inf
         aim = Tolerance.aim(pencil, self._request)
-        tol = min(float(aim.goals(survey.residuals)[-nev:].min()), _SURVEY_TOLERANCE)
+        tol = min(float(aim.goals(survey.residuals)[-nev:].min()), SURVEY_TOLERANCE)
         soft = len(modes)
         for _ in range(_MOST_ROUNDS):
             found = self._solve(self._exact(modes), len(found.Z), tol / (1 + bool(soft)), found.Z, guard=False)
             if found.interrupted:
                 return self._unfinished(found)
             shares = self._softness(found) if soft else np.zeros(len(found.Z))
-            if (shares > _SOFT / 2).sum() < soft and len(found.Z) < pencil.remaining:
+            if (shares > _LEAST_SOFT_SHARE / 2).sum() < soft and len(found.Z) < pencil.remaining:
                 return Eigenpairs.none(pencil)  # a mode was lifted above the others, and it may be a wanted one
             modes, others, values = _split(found, shares, soft)
             instability, stable = self._judge(modes)
             answer = self._lowest(found, pencil.space.join(stable, others.chosen(values > self._energy)))
             excess = self._tolerance.excess(answer.residuals) if len(answer.Z) else 0.0
-            if not soft or excess <= 1 or excess > _PROGRESS * best:
+            if not soft or excess <= 1 or excess > _MOST_EXCESS_KEPT * best:
                 break
             best = excess
         if instability > self._least_instability:
@@ -223,7 +236,7 @@ class _Climb:
             return 0.0, modes
         comm, omega = self._pencil.comm, self._pencil.omega
         grams = comm.sum(modes.gram(omega.apply(modes)), modes.skew_gram(modes), modes.gram(modes))
-        least = _IN_ROUNDINGS * float(self._pencil.scale.rounding(0.0))
+        least = _CURVATURE_IN_ROUNDINGS * float(self._pencil.scale.rounding(0.0))
         instability, coefficients = comm.agreed(frequencies, *grams, self._energy, least)
         ritz = rayleigh_ritz(span, omega.apply(span), len(span)) if (span := modes.combine(coefficients)) else None
         return instability, span.combine(ritz.Z) if ritz else modes[:0]

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.stacks import Array
-from .._methods.request import NotApplicableError
+from .._methods.eigenpairs import NotApplicableError
 from .._pencil.pencil import Pencil
 
-_FIRST_STEP = 0.1  # of the unit of energy
-_NARROW = 1 / 64  # of the gap: an edge that is known this well is near enough to shift to
-_REACH = 2  # times the span of the last search: a next eigenvalue this near leaves no gap
-_SAME = 1e-8  # of the unit of energy, for one level
-_CLEAR = 1e-4  # relative: a count in single precision is right this far from any eigenvalue
-_MOST_PROBES = 60
+_FIRST_STEP = 0.1  # The first probe lies this share of the unit of energy higher, and the steps then double.
+_EDGE_ACCURACY = 1 / 64  # An edge that is known to this share of the gap is near enough to shift to.
+_REACH_IN_SPANS = 2  # A next eigenvalue within so many times the span of the last search leaves no gap.
+_LEVEL_WIDTH = 1e-8  # States within this share of the unit of energy are copies of one level.
+_CLEAR_IN_SINGLE = 1e-4  # A count in single precision is right at this relative distance from any eigenvalue.
+_MOST_PROBES = 60  # So many bisections reach the last digit of any energy.
 
 
 class Gaps:
@@ -43,7 +43,12 @@ class Gaps:
             return None
         top = float(known.max(initial=self._edge))
         edges = [self._just_below(top)]  # just below the top level, which may have more copies
-        if self._unknown_below(max(top + _REACH * (top - self._edge), top * (1 + _CLEAR)), known, np.float32) <= 0:
+        if (
+            self._unknown_below(
+                max(top + _REACH_IN_SPANS * (top - self._edge), top * (1 + _CLEAR_IN_SINGLE)), known, np.float32
+            )
+            <= 0
+        ):
             edges.insert(0, self._far_side(top, known))
         for edge in edges:
             if edge > self._edge and self._unknown_below(edge, known, np.float64) == 0:
@@ -53,21 +58,23 @@ class Gaps:
 
     def _just_below(self, level: float) -> float:
         scale = self._pencil.scale
-        return level - max(_SAME * float(scale.unit(level)), min(_SAME * level, float(scale.rounding(level))))
+        return level - max(
+            _LEVEL_WIDTH * float(scale.unit(level)), min(_LEVEL_WIDTH * level, float(scale.rounding(level)))
+        )
 
     def _far_side(self, bottom: float, known: Array) -> float:
         """Of the gap that starts at `bottom`."""
         low, high, beyond, scale = bottom, np.inf, 0, self._pencil.scale
-        least_step = max(_FIRST_STEP * float(scale.unit(bottom)), _CLEAR * scale.norm)
+        least_step = max(_FIRST_STEP * float(scale.unit(bottom)), _CLEAR_IN_SINGLE * scale.norm)
         for _ in range(_MOST_PROBES):
-            if high - low < _NARROW * (low - bottom) * (4 if beyond <= self._few else 1):
+            if high - low < _EDGE_ACCURACY * (low - bottom) * (4 if beyond <= self._few else 1):
                 break
-            if high - bottom < _CLEAR * bottom or self._interrupted():
+            if high - bottom < _CLEAR_IN_SINGLE * bottom or self._interrupted():
                 break
             probe = min(low + max(least_step, low - bottom), (low + high) / 2)
             unknown = self._unknown_below(probe, known, np.float32)
             low, high, beyond = (probe, high, beyond) if unknown <= 0 else (low, probe, unknown)
-        return low - _NARROW**2 * (low - bottom)  # clear of what single precision may have miscounted
+        return low - _EDGE_ACCURACY**2 * (low - bottom)  # clear of what single precision may have miscounted
 
     def _unknown_below(self, energy: float, known: Array, precision: type[np.floating]) -> int:
         return self._count(energy, precision) - self._below - int((known < energy).sum())
@@ -75,7 +82,7 @@ class Gaps:
     def _count(self, shift: float, precision: type[np.floating]) -> int:
         """Near zero, single precision cannot tell a zero mode from an instability."""
         direct, norm = self._pencil.direct, self._pencil.scale.norm
-        count = direct.count_roughly(shift, norm, precision if shift > np.sqrt(_CLEAR) * norm else np.float64)
+        count = direct.count_roughly(shift, norm, precision if shift > np.sqrt(_CLEAR_IN_SINGLE) * norm else np.float64)
         if count is None:
             raise NotApplicableError
         return count

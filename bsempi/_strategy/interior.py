@@ -8,28 +8,31 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import NotDefiniteError
-from .._methods.davidson.algorithm import davidson_near_shift
-from .._methods.request import Eigenpairs, NotApplicableError, Reason, Request
+from .._methods.davidson.algorithm import davidson
+from .._methods.eigenpairs import Eigenpairs, NotApplicableError, Reason
 from .._methods.run import Checkpoint, Run
 from .._methods.tolerance import just_below
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
+from .._plan.plan import Plan, Settings
+from .._plan.request import Request
+from .._plan.sizes import INTERIOR_WINDOW
 from .._preconditioners.factor import Factor
 from .deflation import judged_anew
 from .gaps import Gaps
 from .locked_pairs import LockedPairs
-from .plan import INTERIOR_WINDOW, interior_block
 
 # An edge is often an eigenvalue. So σ lies higher by this share of it, or of so many spreads if that is less.
 _OFFSET, _IN_SPREADS = 1e-4, 4
-_MOST_EMPTY_SHIFTS = 4
-_LARGEST_PARTNER = 10  # times the norm, which is a root mean square: about the most curvature that a mode's partner has
-_LOOSEST = 1e-9  # tolerance, so that each Ritz value is on the right side of the energy and of later shifts
-_MARGIN = 0.5  # of the tolerance, because joining the pairs of several shifts mixes their residuals
-_FOUND = 1e-9  # the residual up to which a stalled pair is an eigenpair, and no ghost
+_MOST_EMPTY_SHIFTS = 4  # Each costs a factor, so after so many without a state another route is tried.
+# The norm is a root mean square, and a mode's partner has at most about so many times it as its curvature.
+_LARGEST_PARTNER = 10
+_LOOSEST_TOLERANCE = 1e-9  # This puts each Ritz value on the right side of the energy and of later shifts.
+_SHARE_OF_TOLERANCE = 0.5  # Joining the pairs of several shifts mixes their residuals, which needs the rest.
+_MOST_RESIDUAL_OF_A_STATE = 1e-9  # Up to this residual a stalled pair is an eigenpair, and no ghost.
 
 
-def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def by_shift_and_invert(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
     """It does not apply where Ω may be unstable, or where the wanted pairs do not show themselves at any shift."""
     run.stages.append("shift-invert")
     energy, norm = request.threshold(pencil), pencil.scale.norm
@@ -37,11 +40,11 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     allowed = energy if pencil.space.hermitian else min(energy, energy**2 / (_LARGEST_PARTNER * norm))
     if not pencil.direct.is_definite(allowed, norm):
         raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
-    locked, gaps = LockedPairs(pencil, request.count, 0), Gaps(pencil, energy, interior_block(request), run.poll)
+    locked, gaps = LockedPairs(pencil, request.count, 0), Gaps(pencil, energy, chosen.settings.block_size, run.poll)
     edge: float | None = gaps.next_edge(pencil.deflated_values) if (pencil.deflated_values > energy).any() else energy
     found, shifts, empty_shifts = Eigenpairs.none(pencil), 0, 0
     while edge is not None:
-        found, shifts = _near(locked, request, run, gaps, edge), shifts + 1
+        found, shifts = _near(locked, request, chosen.settings, run, gaps, edge), shifts + 1
         if found.interrupted:
             return locked.unfinished(request, found)
         locked.lock(found.Z, found.residuals, found.residuals.normalized)
@@ -60,13 +63,13 @@ def by_shift_and_invert(pencil: Pencil, request: Request, run: Run) -> Eigenpair
     return judged_anew(pencil, request, replace(found, Z=Z, complete=True))
 
 
-def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: float) -> Eigenpairs:
+def _near(locked: LockedPairs, request: Request, settings: Settings, run: Run, gaps: Gaps, edge: float) -> Eigenpairs:
     """As many of the pairs that are still wanted as lie near this energy. The first factor is in single precision."""
     rest, count = locked.rest(), min(request.count - locked.count, INTERIOR_WINDOW)
     rest = replace(rest, projected=len(rest.deflated) > 0)
     above = request.above if edge == request.threshold(rest) else edge - rest.shift
-    part = replace(request, count=count, above=above, tol=min(request.tol, _LOOSEST), guard=False)
-    part = replace(part, block_size=interior_block(request), margin=_MARGIN * request.margin)
+    part = replace(request, count=count, above=above, tol=min(request.tol, _LOOSEST_TOLERANCE), guard=False)
+    part = replace(part, margin=_SHARE_OF_TOLERANCE * request.margin)
     part = replace(part, start=(request.start and request.start[locked.count :]) or None)
 
     def saved(own: Checkpoint) -> Checkpoint:
@@ -75,15 +78,17 @@ def _near(locked: LockedPairs, request: Request, run: Run, gaps: Gaps, edge: flo
     shift = edge + _OFFSET * min(edge, _IN_SPREADS * rest.scale.spread)
     for single in (False,) if rest.omega.storage.is_sparse else (True, False):
         with closing(rest.direct.factorize_inside(shift, rest.scale.norm, single=single)) as inverse:
-            part = replace(part, preconditioner=Factor("shifted-factor", inverse))
+            factor, inner = Factor("shifted-factor", inverse), run.inner(locked.among_all, saved)
             try:
-                found = davidson_near_shift(rest, part, run.inner(locked.among_all, saved))
+                found = davidson(rest, part.wanted, part.starting, factor, settings, inner)
             except NotDefiniteError:  # it has found only zero modes
                 raise NotApplicableError from None
         theta, residuals, _ = found.residuals
         if found.interrupted:
             return found
-        if theta.min() <= edge or residuals.max() > max(_FOUND, rest.scale.rounding(theta).max() / rest.scale.norm):
+        if theta.min() <= edge or residuals.max() > max(
+            _MOST_RESIDUAL_OF_A_STATE, rest.scale.rounding(theta).max() / rest.scale.norm
+        ):
             if len(theta) == 1:
                 return Eigenpairs.none(rest)  # nothing is near
         elif found.reason is not Reason.STAGNATED and (

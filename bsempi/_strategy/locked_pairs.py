@@ -8,11 +8,14 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._kernels.stacks import Array
-from .._methods.request import Eigenpairs, Request
+from .._methods.eigenpairs import Eigenpairs
 from .._methods.run import Iteration, Run
 from .._methods.starting_vectors import unstarted
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import Residuals
+from .._plan.request import Request
+
+LOCK_MARGIN = 0.25  # Pairs are locked at this share of the tolerance, because their errors add up in later residuals.
 
 
 class LockedPairs:

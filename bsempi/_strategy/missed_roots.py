@@ -8,20 +8,25 @@ from functools import partial
 from typing import NamedTuple
 
 from .._methods.curvature import vector_below
-from .._methods.davidson.algorithm import davidson
-from .._methods.lobpcg.inner_product import VARIANTS
-from .._methods.request import OWN, Eigenpairs, NotApplicableError, Reason, Request, Solver
+from .._methods.eigenpairs import Eigenpairs, NotApplicableError, Reason
 from .._methods.run import Checkpoint, Run
 from .._methods.tolerance import Tolerance, just_below
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import evaluate
-from .._preconditioners.selection import select_preconditioner
+from .._plan.facts import facts_of
+from .._plan.plan import Plan, Stage
+from .._plan.preconditioner import for_search
+from .._plan.request import OWN, Request
+from .._plan.sizes import SEARCH_BLOCK
+from .._preconditioners.selection import make_preconditioner
 from .deflation import despite_rough_deflation
-from .lowest import by_lobpcg
+from .lowest import by_stage, in_one_block
+from .solver import Solver
 
-_SEARCH_BLOCK, _SEARCH_ITERATIONS = 4, 200
-_DAVIDSON_BLOCK = 2  # a root then hides only if both random vectors nearly lack it
-_SPARE_ROUNDS = 4  # beyond one for each pair, which would replace them all
+# A search gets at least so many, so that a low limit of the user's does not leave it undecided.
+_SEARCH_ITERATIONS = 200
+_SEARCH_METHOD = "omega-ihl"
+_SPARE_ROUNDS = 4  # One round for each pair would replace them all, and so many more are allowed.
 
 
 class Search(NamedTuple):
@@ -32,14 +37,14 @@ class Search(NamedTuple):
     finished: bool = True
 
 
-def with_no_root_missed(method: str, solver: Solver) -> Solver:
-    """Where a solver cannot vouch for its answer, roots below it are searched for and added, until none is left.
+def with_no_root_missed(chosen: Plan) -> Solver:
+    """Where the method cannot vouch for its answer, roots below it are searched for and added, until none is left.
 
     That is so after a given start, which converges at once if it spans an invariant subspace that lacks a lower root.
     """
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        tolerance, found = Tolerance(pencil, request), solver(pencil, request, run)
+        tolerance, found = Tolerance(pencil, request), in_one_block(chosen, pencil, request, run)
         if not request.guard:
             return replace(found, complete=not found.interrupted)
         for _ in range(request.count + _SPARE_ROUNDS):
@@ -57,8 +62,10 @@ def with_no_root_missed(method: str, solver: Solver) -> Solver:
                 return replace(found, reason=reason, complete=finished)
             pencil.comm.profile.counts["missed_roots"] += 1
             run.renew_budget()
-            again = by_lobpcg(method if method in VARIANTS else "adaptive", request.block(pencil.remaining))
-            found = again(pencil, replace(request, start=pencil.space.join(missed.Z, found.Z)), run)
+            pencil.comm.profile.learn("a search has found a root below the first answer")
+            assert chosen.fallback is not None
+            start = pencil.space.join(missed.Z, found.Z)
+            found = by_stage(chosen.fallback.missed, pencil, replace(request, start=start), run)
         return found
 
     return despite_rough_deflation(solve)
@@ -78,11 +85,9 @@ def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> S
     rest, limit = replace(pencil, projected=True), max(run.limit, _SEARCH_ITERATIONS)
     if rest.remaining == 0 or not energy > 0:
         return Search(None)
-    preconditioner = select_preconditioner(
-        rest, request.preconditioner, _SEARCH_BLOCK, _SEARCH_BLOCK, request.options_prefix
-    )
+    preconditioner = make_preconditioner(rest, request.preconditioner, for_search(facts_of(rest), request))
     with suppress(NotApplicableError):
-        Z = vector_below(rest, energy, preconditioner, request.seeds(rest), run.aside(_SEARCH_ITERATIONS))
+        Z = vector_below(rest, energy, preconditioner, request.starting.seeds(rest), run.aside(_SEARCH_ITERATIONS))
         if Z is None:
             return Search(None)
         if (residuals := evaluate(rest, Z)).theta[0] < energy:
@@ -92,23 +97,18 @@ def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> S
     found = _by_block(rest, request, run.aside(limit, until=lambda it: it.eigenvalues[0] + rest.shift < energy), energy)
     if found.missed or found.finished or request.automatic_preconditioner or run.stopped_by is not None:
         return found
-    return search_below(pencil, replace(request, preconditioner="auto", options_prefix=None), run, energy)
+    return search_below(pencil, replace(request, preconditioner="auto"), run, energy)
 
 
 def _by_block(rest: Pencil, request: Request, run: Run, energy: float) -> Search:
     """The run stops as soon as a Ritz value falls below the energy, because Ritz values are upper bounds."""
-    search, found = replace(independent_request(request), block_size=_SEARCH_BLOCK), None
-    if (request.automatic or request.method == "gd") and rest.omega.costly:
-        with suppress(NotApplicableError):
-            found = davidson(rest, replace(search, block_size=_DAVIDSON_BLOCK), run)
-    if found is None or found.stalled:
-        run.renew_budget()
-        found = by_lobpcg("omega-ihl", _SEARCH_BLOCK)(rest, search, run)
+    search = replace(independent_request(request), block_size=SEARCH_BLOCK)
+    found = by_stage(Stage(_SEARCH_METHOD, SEARCH_BLOCK), rest, search, run)
     may_be_below = (found.residuals.theta - found.residuals.error_bounds(rest.scale))[0] < energy
     rough = not Tolerance(rest, replace(request, count=1)).met(found.residuals)
     if found.reason is Reason.CONVERGED and rough and may_be_below:
         run.renew_budget()
         closer = replace(search, tol=request.tol, criterion=request.criterion, block_size=None, start=found.Z)
-        found = by_lobpcg("omega-ihl", closer.block(rest.remaining))(rest, closer, run)
+        found = by_stage(Stage(_SEARCH_METHOD, closer.block(rest.remaining)), rest, closer, run)
     rest.comm.profile.counts["search_iterations"] += run.iterations
     return Search(found if found.residuals.theta[0] < energy else None, found.reason is not Reason.ITERATION_LIMIT)

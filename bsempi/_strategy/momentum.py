@@ -8,37 +8,38 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._kernels import lapack
-from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.eigenpairs import Eigenpairs
 from .._methods.run import Run
 from .._methods.tolerance import Tolerance
 from .._operators.pairing import given_halves, paired_halves
 from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
+from .._plan.plan import Plan
+from .._plan.request import Request
+from .._plan.sizes import for_both_momenta
 from .deflation import judged_anew
+from .solver import Solver
 
-_OURS = 0.4  # of a direction's norm. Only a level that is cut at the top has shares between 0 and 1
-_MARGIN = 1 / 3  # of the tolerance: parting a level that k and −k share mixes and scales its residuals
-
-
-def first_count(nev: int) -> int:
-    """Pairs of both momenta that usually hold `nev` of one."""
-    return 2 * nev + 2
+# A direction with this share of its norm at k is kept. Only a level that is cut at the top has shares between 0 and 1.
+_LEAST_SHARE_OF_K = 0.4
+_SHARE_OF_TOLERANCE = 1 / 3  # Parting a level that k and −k share mixes and scales its residuals, which needs the rest.
 
 
-def of_one_momentum(find: Solver) -> Solver:
+def of_one_momentum(chosen: Plan, find: Solver) -> Solver:
     """It asks for more states of both momenta until enough of them belong to k."""
 
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-        nev, count, start, last = request.count, first_count(request.count), request.start, 0
+        nev, count, start, last = request.count, chosen.count, request.start, 0
         while True:
             count = min(count, pencil.unmasked if last < pencil.unmasked else pencil.remaining)
-            both = replace(request.for_count(count), tol=_MARGIN * request.tol, start=start)
+            both = replace(request.for_count(count), tol=_SHARE_OF_TOLERANCE * request.tol, start=start)
             found = find(replace(pencil, both_momenta=True), both, run.showing_last(nev))
             Z = _part_of_k(found.Z) if len(found.Z) else found.Z
             if len(Z) >= nev or found.interrupted or len(found.Z) < count or count == pencil.remaining:
                 return _lowest(pencil, request, run, found, Z)
+            pencil.comm.profile.learn("most of the lowest states belong to the opposite momentum")
             lacking, start, last = nev - len(Z), found.Z, count
-            count += max(first_count(lacking), min(count, count * lacking // (len(Z) + 1)))
+            count += max(for_both_momenta(lacking), min(count, count * lacking // (len(Z) + 1)))
 
     return solve
 
@@ -49,7 +50,7 @@ def _part_of_k(Z: Block) -> Block:
     gram = X.conj() @ X.T - Y.conj() @ Y.T
     real, imaginary = comm.sum(gram.real, gram.imag)
     shares, mixtures = comm.agreed(lapack.eigh, real if Z.space.split else real + 1j * imaginary)
-    mixtures = (mixtures[:, shares > _OURS] / np.sqrt(shares[shares > _OURS])).T
+    mixtures = (mixtures[:, shares > _LEAST_SHARE_OF_K] / np.sqrt(shares[shares > _LEAST_SHARE_OF_K])).T
     return Z.space.from_halves(*paired_halves(mixtures @ X, mixtures @ Y))
 
 

@@ -10,7 +10,7 @@ from .._pencil.origin import Origin
 from .._pencil.pencil import Pencil
 
 T = TypeVar("T")
-_MOST_SHIFTS = 60  # each at least doubles the distance from the diagonal
+_MOST_SHIFTS = 60  # Each at least doubles the distance from the diagonal, so these reach any root.
 
 
 def above_negative_roots(pencil_at: Callable[[Origin], Pencil], task: Callable[[Pencil], T], origin: Origin) -> T:
@@ -23,4 +23,5 @@ def above_negative_roots(pencil_at: Callable[[Origin], Pencil], task: Callable[[
         except NotDefiniteError as error:
             if isinstance(error, InputError) or not pencil.shiftable or (attempts := attempts + 1) > _MOST_SHIFTS:
                 raise
+            pencil.comm.profile.learn("a root lies below the origin, which was then moved")
             origin = Origin(root=min(error.curvature or 0.0, 0.0) - pencil.shift, near=origin.near)

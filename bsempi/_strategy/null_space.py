@@ -6,16 +6,19 @@ from contextlib import suppress
 from dataclasses import replace
 
 from .._errors import NotDefiniteError
-from .._methods.lobpcg.algorithm import Lobpcg
-from .._methods.request import Eigenpairs, Reason, Request
+from .._methods.eigenpairs import Eigenpairs, Reason
 from .._methods.run import Run
 from .._pencil.pencil import Pencil
+from .._plan.plan import Stage
+from .._plan.request import Request
 from .._preconditioners.null_space import ByFactor, ByPolynomial, PastZeroModes
 from .deflation import judged_anew
+from .lowest import lobpcg, plan_for
 
-_LOOSEST = 1e-10  # tolerance, because the filter leaves only a faint trace of a state that lies far below the others
+_LOOSEST_TOLERANCE = 1e-10  # The filter leaves only a faint trace of a state that lies far below the others.
+# At this tolerance the vectors are filtered again, and once more if the run then stalls.
 _FIRST_TOLERANCE, _ATTEMPTS, _METHOD = 1e-6, 2, "omega-ihl"
-_LARGEST_SHARE = 1 / 16  # of the space, so that the basis for so many states fits beside the zero modes
+_LARGEST_SHARE = 1 / 16  # The basis for this share of the space still fits beside the zero modes.
 
 
 def past_null_space(pencil: Pencil, request: Request, run: Run, most_below: int) -> Eigenpairs | None:
@@ -23,8 +26,10 @@ def past_null_space(pencil: Pencil, request: Request, run: Run, most_below: int)
     by_factor = pencil.omega.storage.has_entries and pencil.direct.fits(shifted=True)
     preconditioner: PastZeroModes = (ByFactor if by_factor else ByPolynomial)(pencil, request.seed)
     nev, count, energy = request.count, request.count, request.threshold(pencil)
-    lowest = replace(request, above=None, tol=min(request.tol, _LOOSEST), preconditioner=preconditioner, guard=False)
-    lowest = replace(lowest, start=None, guess=None, hints=None, blind=False, block_size=None, options_prefix=None)
+    lowest = replace(
+        request, above=None, tol=min(request.tol, _LOOSEST_TOLERANCE), preconditioner=preconditioner, guard=False
+    )
+    lowest = replace(lowest, start=None, guess=None, hints=None, blind=False, block_size=None)
     with suppress(NotDefiniteError):  # a zero mode has come through
         while count <= min(nev + most_below, _LARGEST_SHARE * pencil.remaining):
             found = _lowest(pencil, lowest.for_count(count), run, nev, preconditioner)
@@ -40,11 +45,12 @@ def past_null_space(pencil: Pencil, request: Request, run: Run, most_below: int)
 
 def _lowest(pencil: Pencil, request: Request, run: Run, shown: int, preconditioner: PastZeroModes) -> Eigenpairs:
     """The first steps magnify what rounding has left of the zero modes. So the rough vectors are filtered again."""
-    rough = replace(request, tol=_FIRST_TOLERANCE, rough=True)
-    found = Lobpcg(pencil, rough, run.showing_last(shown), _METHOD).iterate()
+    request = replace(request, block_size=(k := request.block(pencil.remaining)))
+    chosen = plan_for(pencil, request, Stage(_METHOD, k))
+    found = lobpcg(chosen, pencil, replace(request, tol=_FIRST_TOLERANCE, rough=True), run.showing_last(shown))
     for attempt in range(_ATTEMPTS):
         if found.interrupted or (attempt and not found.stalled):
             break
         closer = replace(request, start=preconditioner.filtered(found.Z))
-        found = Lobpcg(pencil, closer, run.showing_last(shown), _METHOD).iterate()
+        found = lobpcg(chosen, pencil, closer, run.showing_last(shown))
     return found.ascending()

@@ -9,12 +9,12 @@ from typing import Any
 from .._arguments import choice, finite, integer, positive
 from .._blocks.block import Block
 from .._errors import InputError
-from .._methods.request import Request
 from .._parallel.runtime import PETSc
 from .._pencil.pencil import Pencil
+from .._plan.request import InDatabase, Request, SlepcOptions
 from .._preconditioners.selection import BY_NAME, is_external
 
-DEFAULT_TOLERANCE = 1e-14
+DEFAULT_TOLERANCE = 1e-14  # This is the paper's, and about the least that double precision allows.
 ENERGIES = ("above", "up_to")
 CHOICES = {
     "method": ("adaptive", "cihl", "omega-ihl", "c", "lanczos", "slepc", "dense", "gd", "auto", "default"),
@@ -24,7 +24,7 @@ CHOICES = {
     "slepc_variant": ("shao", "gruning", "projected"),
 }
 _NOT_REPORTED = ("options_prefix", "accept_rounding")
-_NOT_IN_A_REQUEST = ("nev", "preconditioner", "max_iterations", "tamm_dancoff")
+_IN_A_REQUEST = "tol criterion above up_to accept_rounding method block_size orthogonalization seed"
 _STEER_ITERATIONS = ("max_iterations", "block_size", "seed", "orthogonalization")
 _TRUE, _FALSE = ("1", "true", "yes", "on"), ("0", "false", "no", "off")
 _LEAST = {"nev": 1, "max_iterations": 0, "block_size": 1, "seed": 0}
@@ -55,7 +55,7 @@ class Options:
         """With names in their plain spelling. `available` is the number of eigenpairs that there are."""
         if (self.nev is None) == (self.up_to is None):
             if self.nev is None:
-                raise InputError("nev, the number of eigenpairs, is missing. Give it, or give an energy in up_to")
+                raise InputError("nev, the number of states, is missing. Give it, or give an energy in up_to")
             raise InputError("give either nev or up_to, not both. up_to finds every eigenvalue up to that energy")
         changes: dict[str, Any] = {}
         for name, least in _LEAST.items():
@@ -89,10 +89,19 @@ class Options:
     def request(self, start: Block | None = None, model: Pencil | None = None, *, watched: bool = True) -> Request:
         """What the solvers are asked for. `model` stands in for the preconditioner."""
         steered = any(getattr(self, name) != getattr(Options, name) for name in _STEER_ITERATIONS)
-        shared = {name: value for name, value in vars(self).items() if name not in _NOT_IN_A_REQUEST}
-        count = self.nev or sys.maxsize  # a range has no limit
-        shared["wants_iterations"] = self.method != "auto" and (watched or steered)
-        return Request(count, start=start, preconditioner=model or self.preconditioner, **shared)
+        return Request(
+            self.nev or sys.maxsize,  # A range has no limit.
+            **{name: getattr(self, name) for name in _IN_A_REQUEST.split()},
+            preconditioner=model or self._in_database() or self.preconditioner,
+            slepc=SlepcOptions(self.slepc_variant, self.options_prefix),
+            wants_iterations=self.method != "auto" and (watched or steered),
+            start=start,
+        )
+
+    def _in_database(self) -> InDatabase | None:
+        if (prefix := self.options_prefix) is None:
+            return None
+        return InDatabase(prefix) if any(map(PETSc.Options(prefix).hasName, ("pc_type", "ksp_type"))) else None
 
     def plain(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _NOT_REPORTED}

@@ -6,28 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.eigenpairs import Eigenpairs
 from .._methods.run import Checkpoint, Iteration, Run
 from .._methods.tolerance import Tolerance
 from .._pencil.pencil import Pencil
-from .facts import facts_of
-from .plan import FIRST_BATCH, LOCK_MARGIN, first_batch
+from .._plan import sizes
+from .._plan.plan import Plan
+from .._plan.request import Request
+from .locked_pairs import LOCK_MARGIN
+from .solver import Solver
 
-_LEAST_BATCH = 4
-_GROWTH = 1.25  # times the states that their density so far lets one expect
-_MOST_DOUBT = 1e-7  # of the unit of energy: the error of a Ritz value that was resolved as any pair must be
+_LEAST_BATCH = 4  # So many states are added to every batch, so that one of them is likely to lie beyond the range.
+# A batch has so many times the states that their density so far lets one expect, since that usually grows.
+_BATCH_MARGIN = 1.25
+_MOST_DOUBT = 1e-7  # A Ritz value that was resolved as any pair must be is right to this share of the unit of energy.
 
 
-def up_to_an_energy(find: Solver) -> Solver:
+def up_to_an_energy(chosen: Plan, find: Solver) -> Solver:
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         ceiling, found = request.ceiling(pencil), Eigenpairs.none(pencil)
         masks = pencil.masks // (1 + pencil.one_momentum)  # which lie far beyond the range
-        count = max(first_batch(facts_of(pencil), request), len(request.start or ()))
+        count = chosen.count
         while True:
             rest = pencil.deflating(found.Z, found.residuals) if len(found.Z) else pencil
-            if count > FIRST_BATCH or len(found.Z):
+            if chosen.counts_first or len(found.Z):
+                pencil.comm.profile.learn("the diagonal does not tell how many states lie in the range")
                 count = _counted(rest, request) or _extrapolated(found, ceiling) or count
-            count = min(count, max(0, rest.wanted_states - masks), max(1, 2 * (request.block_size or 2 * count) // 3))
+            count = sizes.batch(count, rest.wanted_states - masks, request.block_size)
             if count == 0:
                 break
             part = replace(
@@ -62,7 +67,7 @@ def _extrapolated(found: Eigenpairs, ceiling: float) -> int:
     if not len(theta := found.residuals.theta):
         return 0
     expected = len(theta) * (ceiling - theta.max()) / max(float(np.ptp(theta)), _MOST_DOUBT * theta.max())
-    return int(min(_GROWTH * max(expected, 0.0), max(FIRST_BATCH, len(theta)))) + _LEAST_BATCH
+    return int(min(_BATCH_MARGIN * max(expected, 0.0), max(sizes.FIRST_BATCH, len(theta)))) + _LEAST_BATCH
 
 
 def _run_after(found: Eigenpairs, pencil: Pencil, request: Request, run: Run) -> Run:

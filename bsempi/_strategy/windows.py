@@ -7,37 +7,36 @@ are new and noisy, so that a root which was hidden so far can still show itself.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
-from .._methods.request import Eigenpairs, Request, Solver
+from .._methods.eigenpairs import Eigenpairs
 from .._methods.run import Checkpoint, Run
 from .._methods.tolerance import Tolerance, just_below
 from .._pencil.pencil import Pencil
-from .._preconditioners.selection import select_preconditioner
-from .locked_pairs import LockedPairs
-from .lowest import FillsSpaceError, at_once, in_one_block
+from .._plan.plan import Plan, Stage
+from .._plan.request import Request
+from .._plan.sizes import block_size, next_window
+from .locked_pairs import LOCK_MARGIN, LockedPairs
+from .lowest import FillsSpaceError, begin, by_stage, plan_for
 from .missed_roots import with_no_root_missed
-from .plan import LOCK_MARGIN, block_size, largest_block
+from .solver import Solver
 
 
-def in_windows(method: str, size: int) -> Solver:
+def in_windows(chosen: Plan) -> Solver:
+    """The plan is that of the first window."""
+    method, size = chosen.method, chosen.window or chosen.count
+
     def solve(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
         locked = LockedPairs(pencil, request.count, block_size(method, size, pencil.remaining) - size)
         checkpoint = _resumed(run, locked) if run.checkpoint else None
-        preconditioner = None
+        preconditioner = chosen.preconditioner and begin(chosen, locked.rest(), request, run)
         while (left := request.count - locked.count) > 0:
-            rest = locked.rest()
-            count = math.ceil(left / math.ceil(left / size))  # equal windows, so that the last has new vectors too
+            rest, count = locked.rest(), next_window(left, size)
             k = (
                 len(checkpoint.theta)
                 if checkpoint and method != "lanczos"
                 else block_size(method, count, rest.remaining)
             )
-            if preconditioner is None and method != "lanczos" and k <= largest_block(rest.remaining):
-                run.stages.append(method)
-                reach = len(rest.deflated) + k + left - count
-                preconditioner = select_preconditioner(rest, request.preconditioner, k, reach, request.options_prefix)
             part = replace(
                 request,
                 count=count,
@@ -49,9 +48,10 @@ def in_windows(method: str, size: int) -> Solver:
             )
             inner, checkpoint = _window_run(run, locked, size, checkpoint), None
             try:
-                found = with_no_root_missed(method, in_one_block(method, k))(rest, part, inner)
+                found = with_no_root_missed(plan_for(rest, part, Stage(method, k)))(rest, part, inner)
             except FillsSpaceError:
-                found = at_once(rest, replace(part, count=left, block_size=None, hints=None), inner)
+                pencil.comm.profile.learn("a window cannot hold the states that are left")
+                found = by_stage(Stage("dense", k), rest, replace(part, count=left, block_size=None, hints=None), inner)
             if found.interrupted:
                 return locked.unfinished(request, found)
             locked.lock(found.Z, found.residuals, Tolerance(rest, part).reported(found.residuals), found.spare)

@@ -1,4 +1,4 @@
-# The spectrum of silicon, from the files that `abinit silicon.abi` leaves beside this job. See docs/crystals.md.
+# The spectrum of silicon, from the files that Abinit makes of silicon.abi beside this job. See docs/crystals.md.
 problem:
   name: Silicon
   abinit: silicono_DS3_BSR           # the BSC file is found

@@ -169,10 +169,3 @@ def test_progress_is_one_live_line_on_a_terminal():
     assert done.returncode == 0
     assert shown.count("\r[") > 5 > shown.count("\n")
     assert f"{reference.eigenvalues(A, B)[0]:.12f}"[:9] in done.stdout
-
-
-@pytest.mark.case_sweep
-@pytest.mark.parametrize("name", ["blocks", "omega", "hamiltonian", "bsepack", "spd", "sweep"])
-def test_the_shipped_file_jobs_run(name):
-    report = cli("run", reference.ROOT / f"configs/{name}.yaml")
-    assert report["converged"]

@@ -23,8 +23,7 @@ kinds = pytest.mark.parametrize("real", [True, False][: 1 + hosts.COMPLEX_BUILD]
 @pytest.fixture(autouse=True, params=["elpa", "scalapack"])
 def library(request, monkeypatch):
     """It serves on one rank too. The ScaLAPACK without ELPA is PETSc's."""
-    monkeypatch.setattr("bsempi._direct.dense_cost.Size.is_shared", True)
-    monkeypatch.setattr("bsempi._direct.dense_cost.Size.by_library", True)
+    monkeypatch.setattr("bsempi._plan.dense._is_shared", lambda facts: True)
     if request.param == "scalapack":
         monkeypatch.setattr(libraries, "find_elpa", lambda: libraries.Finding(None, "not found"))
     return request.param
@@ -226,7 +225,8 @@ def test_a_complex_shift(real, coupled, never_gathers):
 def test_the_core_of_the_preconditioner_is_shared(real, monkeypatch):
     A, B = matrices.dominant(400, real=real)
     alone = solved(A, B, 20, method="adaptive", tol=1e-8)
-    monkeypatch.setattr("bsempi._direct.core.is_worth_sharing", lambda sites, ranks: True)
+    for least in ("_LEAST_RANKS_TO_SHARE_CORE", "_LEAST_SHARED_CORE"):
+        monkeypatch.setattr(f"bsempi._plan.preconditioner.{least}", 1)
     reference.check(A, B, result := solved(A, B, 20, method="adaptive", tol=1e-8), tol=1e-8)
     assert result.counts["shared_cores"] == 1 and abs(result.iterations - alone.iterations) <= 1
 

@@ -36,7 +36,7 @@ def test_each_role_from_each_format(shared_path, real, name):
 @pytest.mark.filterwarnings("ignore::bsempi.StructureWarning")
 def test_a_rank_holds_little_more_than_its_share(shared_path, name, monkeypatch):
     monkeypatch.setattr("bsempi._assembly.rows._PANEL_ENTRIES", 2**15)  # the constant part
-    monkeypatch.setattr("bsempi._formats.shares._IN_MEMORY", 2**16)
+    monkeypatch.setattr("bsempi._formats.shares._MOST_BYTES_IN_MEMORY", 2**16)
     A, B = np.random.default_rng(0).random((2, 900, 900))
     loader = load(shared_path, name, a=A + A.T + 1e-7 * A, b=B + B.T)
     tracemalloc.start()

@@ -87,9 +87,9 @@ def test_a_list_and_a_sweep_make_named_cases(tmp_path):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
 def test_the_shipped_jobs_are_valid(path):
-    from bsempi._jobs.memory import estimate
+    from bsempi._jobs.check import estimates
 
-    assert all(estimate(case, 2)["bytes_per_rank"] > 0 for case in parser.load(path, []))
+    assert all(case["bytes_per_rank"] > 0 for case in estimates(parser.load(path, []), 2))
 
 
 @pytest.mark.parametrize("text", ["12_12_1", "007", "0.10", "2026-12-21", "true", "1e3", "MoS2 (strained)"])

@@ -118,7 +118,7 @@ def test_zeros_and_subnormal_numbers_give_zeros(pack):
 
 
 def test_threads_give_the_same_numbers(pack, monkeypatch):
-    monkeypatch.setattr(packed, "_PER_THREAD", 1)
+    monkeypatch.setattr(packed, "_LEAST_ENTRIES_PER_THREAD", 1)
     rows, vectors = matrices.dominant(400)[0], unit_vectors(3, 400, False)
     np.testing.assert_array_equal(pack(rows, 0, threads=3)(vectors), pack(rows, 0)(vectors))
 

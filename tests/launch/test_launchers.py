@@ -81,53 +81,48 @@ def test_without_root_the_missing_packages_are_named(tmp_path):
 
 
 @pytest.mark.sweep
+@pytest.mark.parametrize("compiler", [pytest.param("cc", marks=needs_compiled), "false"])
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_the_package_runs_outside_the_checkout(tmp_path, route):
-    source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "bsempi", source / "bsempi", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, source)
+def test_an_installed_package_is_enough_to_start(tmp_path, route, compiler):
+    source, site, folder = with_other_sources(tmp_path / "source"), tmp_path / "site", tmp_path / "elsewhere"
     if route == "git":
         commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@example.org commit -qm test"
         assert processes.run(["sh", "-c", commit], cwd=source).returncode == 0
         requirement = f"git+{source.as_uri()}"
-    else:
-        assert processes.python("-m", "build", "--wheel", "--no-isolation", source).returncode == 0
+    else:  # by way of a source distribution
+        assert processes.python("-m", "build", "--no-isolation", source, env={"CC": compiler}).returncode == 0
         (requirement,) = source.glob("dist/*.whl")
-    done = processes.python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, requirement)
-    assert done.returncode == 0, done.stderr
+    words = "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, requirement
+    assert (done := processes.python(*words, env={"CC": compiler})).returncode == 0, done.stderr
     shutil.rmtree(source)
-    outside = {"PYTHONPATH": str(site)}
-    assert processes.python("-c", "import bsempi; print(bsempi.__file__)", env=outside).stdout.startswith(str(site))
-    done = processes.python(site / "bin/bsempi", "run", "job.yaml", "--json", ranks=2, env=outside)
-    assert json.loads(done.stdout)["eigenvalues"] == pytest.approx([1, 2])
-    for flag in ("--libs", "--fortran") if route == "wheel" else ():
-        done = processes.python(site / "bin/bsempi", "plugin", flag, env=outside | {"BSEMPI_CACHE": str(tmp_path)})
-        assert (done.returncode, str(tmp_path) in done.stdout) == (0, True), done.stderr
+    folder.mkdir()
+    outside = {"env": {"PYTHONPATH": str(site), "BSEMPI_CACHE": str(tmp_path)}, "cwd": folder}
+    assert processes.python("-c", "import bsempi; print(bsempi.__file__)", **outside).stdout.startswith(str(site))
+
+    def bsempi(*words, ranks=None):
+        done = processes.python(site / "bin/bsempi", *words, "--json", ranks=ranks, **outside)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    assert len(bsempi("example")["examples"]) == len(list((ROOT / "configs").rglob("*.yaml")))
+    assert bsempi("run", bsempi("example", "blocks")["job"], "output.directory=out", ranks=2)["converged"]
+    assert bsempi("verify", "out")["proof"]
+    report = bsempi("solve", "--model", "gauss:n=800", "--nev", 2, "--tol", 1e-10)
+    assert report["eigenvalues"] == pytest.approx([1, 2])
+    assert report["versions"]["kernel"] == (native.chosen() if compiler == "cc" else "blas")
+    for part in ("libs", "fortran") if (route, compiler) == ("wheel", "cc") else ():
+        assert str(tmp_path) in bsempi("plugin", f"--{part}")[part]
 
 
 def with_other_sources(folder):
     """A checkout whose kernel no launcher has built."""
-    for name in ("bsempi", "launch"):
-        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+    for name in ("bsempi", "configs", "launch"):
+        shutil.copytree(ROOT / name, folder / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
     for name in ("pyproject.toml", "README.md", "environment.yml"):
         shutil.copy(ROOT / name, folder)
     with (folder / "bsempi/_kernels/native/packed.c").open("a") as source:
         source.write(f"/* {uuid.uuid4()} */\n")
     return folder
-
-
-@needs_compiled
-@pytest.mark.sweep
-@pytest.mark.parametrize("compiler", ["cc", "false"])
-def test_pip_builds_the_kernel_and_installs_without_a_compiler_too(tmp_path, compiler):
-    source, site = with_other_sources(tmp_path / "source"), tmp_path / "site"
-    words = "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, source
-    assert (done := processes.python(*words, env={"CC": compiler})).returncode == 0, done.stderr
-    Path("job.yaml").write_text("problem: {model: {name: gauss, n: 800}}\nsolver: {nev: 2, tol: 1e-10}\n")
-    report = processes.cli("run", "job.yaml", env={"PYTHONPATH": str(site)})
-    assert report["eigenvalues"] == pytest.approx([1, 2])
-    assert report["versions"]["kernel"] == (native.chosen() if compiler == "cc" else "blas")
 
 
 @needs_compiled

@@ -9,7 +9,7 @@ from bsempi._direct.interface import Direct
 from bsempi._jobs.verification import verify_stored
 from bsempi._methods.davidson import targets
 from bsempi._parallel.communicator import Communicator
-from bsempi._strategy import plan
+from bsempi._plan import routes
 from tests.support import hosts, jobs, matrices, reference
 
 pytestmark = pytest.mark.mpi
@@ -19,7 +19,7 @@ storages = pytest.mark.parametrize("storage", ["dense", "sparse", "callback"])
 @pytest.fixture(autouse=True)
 def no_direct_route(monkeypatch):
     """LAPACK would be chosen for problems this small. `test_ranges.py` covers that route."""
-    monkeypatch.setattr(plan, "_direct_is_best", lambda facts, request: False)
+    monkeypatch.setattr(routes, "_direct_is_best", lambda facts, request: False)
 
 
 def check(A, B, result, expected, tol=1.2e-14):
@@ -123,7 +123,7 @@ def test_the_wanted_states_lie_beyond_a_gap(real, storage, before_the_gap):
 @pytest.mark.case_sweep
 @pytest.mark.parametrize("copies", [1, 4])
 def test_wanted_states_that_are_too_far_for_one_shift(copies, monkeypatch):
-    monkeypatch.setattr(targets, "_NEAR", 1e-12)  # which only the nearest pairs meet
+    monkeypatch.setattr(targets, "_MOST_RESIDUAL_NEAR_SHIFT", 1e-12)  # which only the nearest pairs meet
     shifts, make = [], Direct.factorize_inside
     monkeypatch.setattr(Direct, "factorize_inside", lambda *args, **more: shifts.append(args[1]) or make(*args, **more))
     values = np.concatenate([np.linspace(1, 2, 240), (2 + np.linspace(0.01, 2, 200 // copies) ** 2).repeat(copies)])

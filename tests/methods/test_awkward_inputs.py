@@ -29,7 +29,7 @@ def test_a_squeezed_thermal_state_reaches_the_tolerance(decibels, seed):
 def blocks_used(monkeypatch):
     sizes, plain = [], Lobpcg.__init__
     monkeypatch.setattr(
-        Lobpcg, "__init__", lambda self, *args: (sizes.append(args[1].block_size), plain(self, *args))[1]
+        Lobpcg, "__init__", lambda self, *args: (sizes.append(args[4].block_size), plain(self, *args))[1]
     )
     return sizes
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import bsempi
-from bsempi._direct import eigenvectors, well_conditioned
+from bsempi._direct import all_states, on_root
+from bsempi._direct.interface import Direct
 from tests.support import families, hosts, matrices, reference
 
 pytestmark = pytest.mark.mpi
@@ -23,7 +24,8 @@ def assert_eigenpairs(A, B, result, expected):
 
 @pytest.fixture
 def only_the_quick_way(monkeypatch):
-    monkeypatch.delattr(eigenvectors, "lowest")
+    monkeypatch.delattr(on_root, "by_rayleigh_ritz")
+    monkeypatch.delattr(all_states, "in_range")
 
 
 @hosts.both_fields
@@ -62,12 +64,14 @@ def test_a_graded_problem_keeps_the_digits_of_its_lowest_states(real, coupling):
 def test_the_estimated_residuals_of_many_vectors_are_near_the_true_ones(real, coupled, monkeypatch):
     """The decomposition is spoiled, so that the residuals lie well above rounding."""
     A, B = matrices.dominant(150, real=real)
-    exact, error = well_conditioned.lowest, 1e-12 * matrices.gaussian(np.random.default_rng(0), (300, 300), True)
+    exact, error = Direct.decomposition, 1e-12 * matrices.gaussian(np.random.default_rng(0), (150, 150), True)
+    nearby = bsempi.Problem.from_blocks(A + error + error.T, B if coupled else None)._operator
 
-    def spoiled(parts, *arguments):
-        return exact([part + (error + error.T)[: len(part), : len(part)] for part in parts], *arguments)
+    def spoiled(direct, *arguments):
+        with nearby.comm.working():
+            return exact(Direct(nearby), *arguments)
 
-    monkeypatch.setattr(well_conditioned, "lowest", spoiled)
+    monkeypatch.setattr(Direct, "decomposition", spoiled)
     monkeypatch.setenv("BSEMPI_ELPA", "off")
     problem = bsempi.Problem.from_blocks(A, B if coupled else None)
     result = bsempi.solve(problem, 150, tol=1e-9)
@@ -75,3 +79,19 @@ def test_the_estimated_residuals_of_many_vectors_are_near_the_true_ones(real, co
     assert result.counts["operator_vectors"] <= 64 and 0.6 < ratios.min() <= ratios.max() < 1.5
     result = bsempi.solve(problem, 150, tol=result.residuals.max() / 3)
     reference.check(A, B * coupled, result, tol=result.options["tol"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("real", [True, False][: 1 + hosts.COMPLEX_BUILD])
+def test_only_the_vectors_that_miss_the_tolerance_are_multiplied_and_corrected(real, monkeypatch):
+    """Two of the vectors are turned into each other, which keeps all of them orthonormal."""
+    A, exact = matrices.dominant(400, real=real)[0], Direct.decomposition
+
+    def spoiled(*arguments):
+        made = exact(*arguments)
+        made.vectors.local[[7, 390]] += 1e-9 * np.array([1, -1])[:, None, None] * made.vectors.local[[390, 7]]
+        return made
+
+    monkeypatch.setattr(Direct, "decomposition", spoiled)
+    result = bsempi.solve(bsempi.Problem.from_blocks(A), 400, method="dense", tol=1e-13)
+    reference.check(A, 0 * A, result, tol=1e-13)
+    assert result.counts["operator_vectors"] < 150 and "refined_solves" not in result.counts

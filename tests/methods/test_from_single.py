@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bsempi
-from bsempi._direct import eigenvectors, well_conditioned
+from bsempi._direct import all_states, cyclic_eigenvectors
 from tests.support import hosts, matrices
 
 from .test_dense import assert_eigenpairs
@@ -35,8 +35,8 @@ def without_elpa(monkeypatch):
 
 @pytest.fixture
 def in_no_other_way(monkeypatch):
-    monkeypatch.delattr(eigenvectors, "lowest")
-    monkeypatch.delattr(well_conditioned, "lowest")
+    monkeypatch.delattr(all_states, "in_range")
+    monkeypatch.delattr(cyclic_eigenvectors, "ROUTINES")
 
 
 @hosts.both_fields

@@ -317,7 +317,7 @@ def test_no_subnormal_number_reaches_blas(kernel, copy, dtype, decades, monkeypa
         product = resident(rows, *given, **named)
         return lambda source: seen.extend(map(has_subnormals, (rows, source))) or product(source)
 
-    monkeypatch.setattr("bsempi._assembly.hermitian._SINGLE_FROM", 0)
+    monkeypatch.setattr("bsempi._assembly.hermitian._LEAST_ENTRIES_IN_SINGLE", 0)
     monkeypatch.setattr(subnormal, "convert", lambda *given: seen.append(has_subnormals(out := convert(*given))) or out)
     monkeypatch.setattr(table.gemm, "resident", watched)
     result = bsempi.solve(bsempi.Problem.from_blocks(A, copy=copy), 10, method="adaptive")

@@ -101,7 +101,7 @@ def test_lanczos_moves_a_window_too():
 
 @both_fields
 def test_a_large_result_holds_its_vectors_once(real, monkeypatch):
-    monkeypatch.setattr("bsempi._results.vectors._SHARED_FROM", 0)
+    monkeypatch.setattr("bsempi._results.vectors._LEAST_SHARED_BYTES", 0)
     A, B = matrices.dominant(90, real=real)
     problem = bsempi.Problem.from_blocks(A, B)
     result = bsempi.solve(problem, 7)

@@ -35,5 +35,5 @@ def test_it_is_near_that_of_the_whole_matrix_in_any_order(name, monkeypatch):
     order = np.random.default_rng(0).permutation(A.shape[0])
     A = A[order][:, order]
     monkeypatch.delattr(Layout, "gather_matrix")
-    found = Direct(bsempi.Problem.from_blocks(A)._operator).cost
+    found = Direct(bsempi.Problem.from_blocks(A)._operator).cost.factor
     assert 0.4 < found.entries / cost(A).entries < 2.5

@@ -53,7 +53,7 @@ def check(comm):
     hermitian_products(comm, 40 - ranks % 3, "C", np.complex64)
     hermitian_products(comm, 30 - ranks % 2, "F", complex)
     hermitian_products(comm, 1 * (ranks < 2), "C", complex)
-    with patch("bsempi._parallel.patches._TALL", 0):  # as for a large matrix on few ranks
+    with patch("bsempi._parallel.patches._LEAST_TALL_ROWS", 0):  # as for a large matrix on few ranks
         products(comm, 70 + (ranks < 3), "C")
     if comm.size in (5, 6):  # on five ranks, one lies outside the grid
         host = {"grid": (2, comm.size // 2), "block": (5, 3), "order": "column" if comm.size == 5 else "row"}

@@ -9,13 +9,14 @@ import pytest
 from scipy import linalg, sparse
 
 import bsempi
-from bsempi._direct.dense_cost import Size
+from bsempi._direct.routines import LAPACK, Routine
 from bsempi._kernels import lapack, native, packed
 from bsempi._parallel import scalapack
 from bsempi._parallel.cyclic import largest_share
-from bsempi._parallel.libraries import Library, find_elpa
+from bsempi._parallel.libraries import find_elpa
 from bsempi._parallel.runtime import PETSc
-from tests.support import hosts, matrices, processes, reference
+from bsempi._plan import dense
+from tests.support import hosts, matrices, plans, processes, reference
 from tests.support.kernels import needs_compiled
 
 narrow_petsc = pytest.mark.skipif(np.dtype(PETSc.IntType).itemsize > 4, reason="this PETSc has 64-bit indices")
@@ -98,12 +99,19 @@ def test_other_routines_take_over(lowered, real, coupled):
 
 
 def test_the_plan_at_real_sizes():
-    assert Size(30_000, True, True, 12_000).on_grid and not Size(26_753, True, True, 12_000).on_grid
-    elpa = Size(100_000, False, True, 100_000, 16, lambda: Library(None, True))
-    assert not elpa.is_countable and not elpa._replace(ranks=1).by_library
+    def routines(n):
+        chosen = dense.for_lowest(plans.facts(n, real=True), 12_000, 0)
+        return {attempt.routine for attempt in (*chosen.quick, chosen.refined)}
+
+    def on(ranks):
+        return dense.for_lowest(plans.facts(100_000, ranks=ranks, elpa=True), 100_000, 0)
+
+    by_gesdd = {Routine.SINGULAR_VALUES, Routine.REFINED_ON_ROOT}
+    assert not routines(30_000) & by_gesdd and routines(26_753) == by_gesdd
+    assert not on(16).is_countable and on(1).library == LAPACK
     with pytest.raises(bsempi.InputError, match=r"32-bit integers of ELPA.*Run it on 38 ranks"):
-        elpa.require_countable()
-    assert elpa._replace(ranks=38).is_countable and not elpa._replace(ranks=37).is_countable
+        on(16).require_countable(100_000)
+    assert on(38).is_countable and not on(37).is_countable
     assert largest_share(2 * 23_170, 1) < 2**31 <= largest_share(2 * 23_171, 1)
 
 

@@ -26,7 +26,7 @@ def test_a_start_does_not_keep_a_small_problem_from_the_direct_method():
 
 @pytest.fixture
 def iterated(monkeypatch):
-    monkeypatch.setattr("bsempi._strategy.plan._prefers_dense", lambda facts, request: False)
+    monkeypatch.setattr("bsempi._plan.lowest.prefers_dense", lambda facts, request: False)
 
 
 def test_a_rough_start_takes_no_search_and_no_more_iterations(iterated):

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 import bsempi
 
-from . import hosts, judge_response, kernels, matrices, scales
+from . import hosts, judge_response, kernels, matrices, routes, scales
 from .families import Collective
 
 WORLD = hosts.WORLD
@@ -30,6 +30,8 @@ class Outcome:
     """The pairs that the last solve had to reach: those that it returned, and any below them."""
     rough: bool = False
     """Its last solve, or its spectrum, used rough products."""
+    as_planned: bool | None = None
+    """Its last solve ran the method of its plan. Otherwise the result has said what was learned."""
 
 
 _FROM_PYTHON = {"dense": "rows", "sparse": "sparse rows", "shell": "linear operator"}
@@ -45,6 +47,7 @@ def _judge(case, verify):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bsempi.InstabilityWarning)
+            warnings.simplefilter("error", RuntimeWarning)
             outcome = trial.spectrum() if case.method == "spectrum" else trial.solve(verify)
     except bsempi.NotConvergedError as error:
         outcome = Outcome("refused", f"{error} [{getattr(error.result, 'method', '')}]")
@@ -128,13 +131,16 @@ class Trial:
             options.pop("block_size", None)
         else:
             count = nev
-        result = self.run(nev, **options, deflate=pages or None, initial=self._start(count))
+        with routes.planned() as plans:
+            result = self.run(nev, **options, deflate=pages or None, initial=self._start(count))
         self._check(result, wanted[:count])
+        assert result.method == plans[0] or result.learned, f"the plan was {plans[0]}, but {result.method} ran"
         if verify:
             self._verify(result)
         counts, pairs = result.counts, len(self.values) - len(wanted) + count
         figures = result.iterations, counts["operator_vectors"], counts["reductions"], pairs
-        return Outcome("right", result.message, 1.0, result.method, *figures, "single_precision_flops" in counts)
+        rough, as_planned = "single_precision_flops" in counts, result.method == plans[0]
+        return Outcome("right", result.message, 1.0, result.method, *figures, rough, as_planned)
 
     def _options(self):
         """The options of the solve, and the index of the first eigenvalue that they ask for."""

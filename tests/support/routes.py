@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 import bsempi  # noqa: F401
-from bsempi._strategy import plan
+from bsempi._plan import lowest, routes, words
 
 DIRECT = {"dense", "whole-space"}
 LEFT_TO_THE_PLAN = ("default", "auto")
@@ -33,9 +33,32 @@ def recorded():
         yield solves
 
 
+@contextmanager
+def planned():
+    """A list that gets the method of each solve's first plan. The products of making that plan are not counted."""
+    call, methods = sys.modules["bsempi._solver.call"], []
+    find = call.find
+
+    def planning(pencil, request, run):
+        counts = pencil.comm.profile.counts.copy()
+        methods.append(words.method_of(routes.plan(*call._planned_from(pencil, request))))
+        pencil.comm.profile.counts = counts
+        return find(pencil, request, run)
+
+    with patch.object(call, "find", planning):
+        yield methods
+
+
+@contextmanager
 def as_if_large():
-    never = dict.fromkeys(("_prefers_dense", "_dense_fits", "_forming_pays"), lambda *_: False)
-    return patch.multiple(plan, **never, _INTERIOR_ITERATIONS=0)
+    def never(*_):
+        return False
+
+    with (
+        patch.multiple(lowest, prefers_dense=never, _dense_fits=never),
+        patch.multiple(routes, _forming_pays=never, _ITERATIONS_PER_SHIFT=0),
+    ):
+        yield
 
 
 def complaints(solves, required=None):

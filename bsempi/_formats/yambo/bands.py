@@ -16,10 +16,12 @@ from ..hdf5 import open_hdf5
 from ..k_points import places_of, stars
 from .databases import require_whole
 
-SAME_ENERGY = 1e-5  # in hartree; single precision gives a tenth of it
-_BISECTIONS, _SAME_COUNT = 60, 1e-12  # for the Fermi level
-_FILLED = 1e-5  # Yambo takes a band for metallic if its occupation is further than this from 0 and 1
-_TIME_REVERSAL, _SPINORS, _TEMPERATURE, _ELECTRONS = 9, 11, 13, 14  # their places in DIMENSIONS
+SAME_ENERGY = 1e-5  # Energies closer than so many hartree are equal, because single precision leaves a tenth of that.
+# So many bisections find the Fermi level to the last digit, or until the electrons agree this well.
+_BISECTIONS, _SAME_COUNT = 60, 1e-12
+_MOST_PARTIAL_FILLING = 1e-5  # Yambo takes a band for metallic if its occupation is further than this from 0 and 1.
+# These are their places in Yambo's array DIMENSIONS.
+_TIME_REVERSAL, _SPINORS, _TEMPERATURE, _ELECTRONS = 9, 11, 13, 14
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class GroundState:
     def is_metal(self, temperature: float) -> bool:
         """Whether some band is partly filled. Yambo's scissor then does not open the gap."""
         filling = self.occupations(self.levels, temperature)[:, self.stars[:, 0]].mean(axis=1)
-        return bool((np.abs(filling - filling.round()) > _FILLED).any())
+        return bool((np.abs(filling - filling.round()) > _MOST_PARTIAL_FILLING).any())
 
     @cached_property
     def _empty(self) -> Array:

@@ -13,8 +13,8 @@ from ..failures import reading
 from ..hdf5 import names_in, open_hdf5
 
 Head = dict[str, Array]
-UNWRITTEN = 1e30  # NetCDF's fill value is above it
-_READ_BYTES = 2**20
+LEAST_UNWRITTEN = 1e30  # A larger number is NetCDF's fill value, and no entry of a kernel.
+_READ_BYTES = 2**20  # So many are read at a time, so that the buffer stays small.
 
 
 def variables(path: Path) -> Head:

@@ -15,7 +15,7 @@ from ..._kernels.stacks import Array
 from ..failures import reading
 from ..hdf5 import open_hdf5
 from .bands import SAME_ENERGY
-from .databases import UNWRITTEN, require_whole
+from .databases import LEAST_UNWRITTEN, require_whole
 from .folders import sibling
 from .run import YamboRun
 
@@ -74,7 +74,7 @@ def read(run: YamboRun, path: Path, energies: Array) -> Dipoles:
         raise InputError("it is of another run, or has other bands than the kernel")
     point, rotation = ground.stars[k].T
     irreducible = stored[spin, point, v, c].view(complex)[..., 0]
-    if not (np.abs(irreducible) < UNWRITTEN).all():
+    if not (np.abs(irreducible) < LEAST_UNWRITTEN).all():
         raise InputError("it is unfinished")
     rotated = np.einsum("txy,ty->tx", ground.rotations[rotation], irreducible)
     dipoles = (-1j * np.where(ground.reverses_time[rotation, None], rotated.conj(), rotated)).conj()
@@ -110,7 +110,11 @@ def from_excitons(run: YamboRun) -> Dipoles | None:
             require_whole(path, file["BS_EIGENSTATES"])
             residuals = file["BS_left_Residuals"][:].astype(float).view(complex)[:, 0] / run.length_of_q
             same_run = file["BS_identifier"][0] == run.head["BS_identifier"][0]
-            if same_run and file["BS_EIGENSTATES"].shape == (count, count, 2) and 0 < abs(residuals).max() < UNWRITTEN:
+            if (
+                same_run
+                and file["BS_EIGENSTATES"].shape == (count, count, 2)
+                and 0 < abs(residuals).max() < LEAST_UNWRITTEN
+            ):
                 return Dipoles(_combination(path, residuals, run.n), path, [])
     return None
 

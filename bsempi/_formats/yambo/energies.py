@@ -20,7 +20,9 @@ from .records import Record
 from .run import YamboRun
 
 STORED = "stored"
-_SAME_GAP = 1e-3  # in hartree. Quasiparticle shifts may reorder bands that were degenerate, which the report ignores
+# Gaps within so many hartree agree. Quasiparticle shifts may reorder bands that were degenerate, which the report
+# ignores.
+_SAME_GAP = 1e-3
 _CHOICE = (
     f"To choose, set {name_of('scissor')} to a shift such as 1.5eV, or to {STORED} for the energies in the kernel; "
     f"or name a file of them in {name_of('energies')}"

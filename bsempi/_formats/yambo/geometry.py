@@ -17,7 +17,7 @@ from .run import YamboRun
 
 _SHAPES = ("slab", "box", "ws", "sphere", "cylinder")
 _KINDS = {1: "sheet", 2: "wire", 3: "molecule"}
-_ALIGNED = 1e-5  # in bohr: a smaller component of a lattice vector is zero
+_MOST_MISALIGNMENT = 1e-5  # A component of a lattice vector below so many bohr is rounding, and counts as zero.
 
 
 class Geometry(NamedTuple):
@@ -64,8 +64,8 @@ def _confinement(run: YamboRun, axes: list[int]) -> Confinement | None:
     if not axes or run.ground is None:
         return None
     lattice = run.ground.lattice
-    along = np.abs(np.delete(lattice, axes, axis=1)).sum(axis=1) < _ALIGNED
-    if along.sum() != len(axes) or (np.abs(lattice[~along][:, axes]) > _ALIGNED).any():
+    along = np.abs(np.delete(lattice, axes, axis=1)).sum(axis=1) < _MOST_MISALIGNMENT
+    if along.sum() != len(axes) or (np.abs(lattice[~along][:, axes]) > _MOST_MISALIGNMENT).any():
         raise InputError("the lattice vectors do not fit the directions that are said not to be periodic")
     size = abs(float(np.linalg.det(lattice[along][:, axes])))
     absorbs = len(axes) == 1 and run.is_optical

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._kernels.stacks import Array
 
-HARTREE = 27.2113834  # in eV, as Yambo has it
+HARTREE = 27.2113834  # This is in eV, as Yambo has it.
 _IN_A_HARTREE = {"ev": HARTREE, "mev": 1e3 * HARTREE, "ry": 2.0, "mry": 2e3, "ha": 1.0, "mha": 1e3}
 _IN_A_HARTREE |= {"hartree": 1.0, "rydberg": 2.0, "k": 315775.13, "kn": 315775.13}
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
@@ -62,7 +62,7 @@ class YamboInput:
         """What changes the bands, in words. Inputs with the same words give the same energies."""
         scissors = dict.fromkeys(
             f"{shift * HARTREE:.6g} eV"
-            + f" with the stretches {empty:.6g} and {filled:.6g}" * (not empty == filled == 1)
+            + ("" if empty == filled == 1 else f" with the stretches {empty:.6g} and {filled:.6g}")
             for shift, empty, filled in self.scissors(2).tolist()
         )
         parts = [f"the quasiparticles in {self.database[1]}"] if "E" in self.database[0] else []

@@ -18,7 +18,7 @@ from ..failures import reading
 from ..hdf5 import names_in, open_hdf5
 from ..settings import name_of
 from . import databases
-from .databases import UNWRITTEN, Head, unfinished
+from .databases import LEAST_UNWRITTEN, Head, unfinished
 from .energies import energies_meant
 from .folders import require_one_kernel, sibling
 from .optics import with_optics
@@ -27,7 +27,9 @@ from .run import YamboRun
 _A, _B, _THIRD = "BSE_RESONANT", "BSE_COUPLING", "BSE_ANTI-RESONANT"
 _PACKED = "_LINEARIZED1"
 _LAYOUTS = ("2D_standard", "1D_linear")
-_HOLE = 128  # entries. Symmetry and spin give exact zeros too, but at most 48 in a row, which is the largest star
+# So many zeros in a row were never written. Symmetry and spin give zeros too, but at most 48, which is the largest
+# star.
+_LEAST_HOLE = 128
 
 
 def is_yambo(path: Path) -> bool:
@@ -133,7 +135,7 @@ def _checked(path: Path, n: int, energies: Array | None, table: Array | None) ->
         )
     if energies.shape not in ((n,), (2 * n,), (n if table is None else len(table),)) or np.iscomplexobj(energies):
         raise InputError(f"{path} needs {n} real transition energies, but is given an array of shape {energies.shape}")
-    if not (np.abs(energies) < UNWRITTEN).all():
+    if not (np.abs(energies) < LEAST_UNWRITTEN).all():
         raise unfinished(path, "some transition energies are missing")
     return energies
 
@@ -152,7 +154,7 @@ class _Kernel:
                 packed = file[name + _PACKED][start * (start + 1) // 2 : stop * (stop + 1) // 2]
                 values[np.tri(stop - start, self._n, start, bool)] = packed
         columns = np.tril(values.view(complex)[..., 0], start) if triangle else values.view(complex)[..., 0]
-        if (np.abs(columns.view(float)) > UNWRITTEN).any():
+        if (np.abs(columns.view(float)) > LEAST_UNWRITTEN).any():
             raise unfinished(self._path, f"{name} has entries that were never written")
         lengths = np.arange(start, stop) + 1 if triangle else np.full(stop - start, self._n)
         if not self._may_have_holes and _has_hole(columns, lengths):
@@ -185,6 +187,6 @@ def _has_hole(rows: Array, lengths: Array) -> bool:
 
     A row of nothing but zeros is no sign, because Yambo weighs each transition by its occupation.
     """
-    starts = np.arange(0, rows.shape[1], _HOLE)
-    suspects = np.argwhere((rows[:, ::_HOLE] == 0) & (starts + _HOLE <= lengths[:, None]))
-    return any(not rows[row, starts[at] :][:_HOLE].any() and rows[row].any() for row, at in suspects)
+    starts = np.arange(0, rows.shape[1], _LEAST_HOLE)
+    suspects = np.argwhere((rows[:, ::_LEAST_HOLE] == 0) & (starts + _LEAST_HOLE <= lengths[:, None]))
+    return any(not rows[row, starts[at] :][:_LEAST_HOLE].any() and rows[row].any() for row, at in suspects)

@@ -18,7 +18,7 @@ from .databases import Head
 from .folders import q_index, sibling
 from .inputs import HARTREE, NUMBER, YamboInput
 
-_LARGEST = 2**25  # bytes; a larger o-* file is a wave function
+_MOST_RECORD_BYTES = 2**25  # A larger o-* file holds a wave function, and is not read.
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def _last(records: list[Record]) -> list[Record]:
 def _text(path: Path) -> str:
     """It is empty for what cannot be a record."""
     try:
-        return path.read_text(errors="replace") if path.is_file() and path.stat().st_size < _LARGEST else ""
+        return path.read_text(errors="replace") if path.is_file() and path.stat().st_size < _MOST_RECORD_BYTES else ""
     except OSError:
         return ""
 

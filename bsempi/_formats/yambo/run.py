@@ -15,8 +15,8 @@ from .databases import Head, text_of
 from .folders import sibling
 from .records import Record, Records
 
-SMALL_Q = 1e-5  # Yambo's length of q in the optical limit, in 1/bohr
-_WHOLE_WINDOW = 100  # per cent: the default of BSehWind
+SMALL_Q = 1e-5  # This is Yambo's length of q in the optical limit, in 1/bohr.
+_WHOLE_WINDOW = 100  # This is the default of BSehWind, in per cent.
 
 
 class YamboRun:

@@ -16,8 +16,10 @@ from ..._kernels.stacks import Array, real_if_it_is, squares
 from ..._parallel.communicator import Communicator
 from .states import States
 
-_LEAST_GAP = 0.02  # of an eigenvalue: the distance that is assumed to the states beyond those that were found
-_LEFT_OF_FAR = 0.2  # of a correction by the diagonal, between states of opposite sign
+# The states beyond those that were found are unknown, and are taken to lie this share of an eigenvalue away.
+_LEAST_GAP = 0.02
+# A correction by the diagonal leaves this share of the error between states of opposite sign.
+_SHARE_LEFT_OF_FAR_STATES = 0.2
 
 
 class Judged(NamedTuple):
@@ -48,13 +50,15 @@ def on_host(
     gains = (R.conj() * W).real
     sums = (
         part.sum(axis=1)
-        for part in (gains * near, gains * ~near, squares(R * np.where(near, 1, _LEFT_OF_FAR)), squares(Z))
+        for part in (gains * near, gains * ~near, squares(R * np.where(near, 1, _SHARE_LEFT_OF_FAR_STATES)), squares(Z))
     )
     near_gain, far_gain, residuals, lengths = comm.sum(*sums)
     unsymmetric = np.linalg.norm(mixing.conj().T @ (G - G.conj().T) @ mixing, axis=0) / 2
     Z -= W * ~near
     corrected = States(values - signs * far_gain, Z[:, :sites], Z[:, sites:], states.errors)
-    return Judged(corrected, np.sqrt(residuals / lengths), near_gain + _LEFT_OF_FAR * far_gain + unsymmetric)
+    return Judged(
+        corrected, np.sqrt(residuals / lengths), near_gain + _SHARE_LEFT_OF_FAR_STATES * far_gain + unsymmetric
+    )
 
 
 def _ritz_pairs(G: Array, K: Array) -> tuple[Array, Array]:

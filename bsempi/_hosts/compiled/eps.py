@@ -13,17 +13,18 @@ import numpy as np
 from ..._direct.interface import Direct
 from ..._errors import InputError, NotDefiniteError
 from ..._kernels.stacks import Array, squares
-from ..._methods.request import Reason
+from ..._methods.eigenpairs import Reason
 from ..._methods.run import Iteration
 from ..._operators.probing import estimate_diagonal
 from ..._operators.products import MatProduct
 from ..._parallel.ordering import Ordering
 from ..._parallel.runtime import PETSc
+from ..._plan.plan import Route
+from ..._plan.routes import plan
 from ..._problem.problem import Problem
 from ..._results.result import Result
-from ..._solver.call import call
+from ..._solver.call import call, facts_and_request
 from ..._strategy.options import Options
-from ..._strategy.plan import FORMED_COPIES
 from ..._version import __version__
 from . import guest
 from .defects import on_host
@@ -35,8 +36,7 @@ _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
 _REPORT = ctypes.CFUNCTYPE(_INT, _POINTER, _INT, _INT, _INT, _POINTER, _POINTER, _INT)
 _MOVE_COLUMN = ctypes.CFUNCTYPE(_INT, _POINTER, _INT, _INT, _POINTER, _INT)
 _RESERVE = ctypes.CFUNCTYPE(_INT, _POINTER, _INT)
-_ROUNDINGS = 3  # of a product: no eigenvalue is asked to be more exact than this
-_DIRECTIONS = 10  # that Davidson needs for each state at a host's usual tolerance
+_LEAST_ERROR_IN_ROUNDINGS = 3  # No eigenvalue is asked to be more exact than so many roundings of a product allow.
 
 
 class Uncertainty(NamedTuple):
@@ -149,22 +149,19 @@ class EpsSolve:
         return states.chosen(selection.order(states.values))
 
     def _for_target(self, problem: Problem, count: int) -> Problem:
-        """Two solves follow. So a shell is formed once, if the states below the target would take more products."""
+        """Two solves follow. So a shell is formed once for both, if the plan of the first would form it."""
         operator = problem._operator
-        if operator.storage.has_entries or operator.diagonal is None:
+        if operator.storage.has_entries:
             return problem
+        options = self._options({"nev": count, "above": self.selection.energy}).checked(problem.n)
         with operator.comm.working():
-            below = operator.comm.sum((operator.diagonal.a < self.selection.energy).sum())[0]
-            direct = Direct(operator)
-            fits = 8 * FORMED_COPIES * operator.entries / operator.comm.size <= direct.spare_memory
-            if not fits or _DIRECTIONS * (2 * below + count) < problem.n:
+            if plan(*facts_and_request(problem, options)).route is not Route.FORMING:
                 return problem
-            return Problem(direct.matrix(), problem._ordering)
+            return Problem(Direct(operator).matrix(), problem._ordering)
 
-    def _solve(self, problem: Problem, wanted: dict[str, Any], started: Problem | None) -> Result:
-        """`started` is the problem that the host's initial space is meant for, if that can be used."""
-        request, lowest = self.request, set(wanted) == {"nev"} and not self._iterations
-        options = Options(
+    def _options(self, wanted: dict[str, Any]) -> Options:
+        request = self.request
+        return Options(
             tol=request.tol,
             criterion=request.criterion,
             # Krylov–Schur's limit counts restarts, which say nothing of our iterations.
@@ -173,8 +170,12 @@ class EpsSolve:
             accept_rounding=True,
             **wanted,
         )
+
+    def _solve(self, problem: Problem, wanted: dict[str, Any], started: Problem | None) -> Result:
+        """`started` is the problem that the host's initial space is meant for, if that can be used."""
+        request, lowest = self.request, set(wanted) == {"nev"} and not self._iterations
         start, monitor = self._start(started) if started and lowest else None, partial(self._monitor, lowest)
-        result = call(problem, options, initial=start, monitor=monitor, raise_unconverged=False)
+        result = call(problem, self._options(wanted), initial=start, monitor=monitor, raise_unconverged=False)
         assert isinstance(result, Result)
         self._results.append(result)
         if request.intercepting and not result._answered:
@@ -206,7 +207,9 @@ class EpsSolve:
         """The states on the host's own operator, where its defect could matter at all."""
         (problem, defect, rounding), result, request = recognized, self._results[-1], self.request
         units = self._units(states.values)
-        allowed = np.maximum(request.tol * units, _ROUNDINGS * rounding * (result.norm + abs(states.values)))
+        allowed = np.maximum(
+            request.tol * units, _LEAST_ERROR_IN_ROUNDINGS * rounding * (result.norm + abs(states.values))
+        )
         if not self._answered or (defect * result.norm <= allowed).all():
             return states, None
         operator = problem._operator

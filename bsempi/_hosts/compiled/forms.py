@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._assembly.structure import REPAIRABLE
+from ..._assembly.structure import MOST_DEFECT_UNASKED
 from ..._blocks.space import Space
 from ..._errors import InputError, OutOfMemoryError
 from ..._kernels.stacks import Array
@@ -21,9 +21,10 @@ from ..._problem.diagonals import as_diagonal
 from ..._problem.problem import Problem
 from ..._problem.validation import communicator, layout_of
 
-_SMALL_DEFECT = 0.02  # relative: with more, no eigenvalue would meet a useful tolerance
-_FELT = 0.1  # of a defect: the positive pairs feel little of it, because their Y is small
-_RESOLVING = 0.005  # times the root of the tolerance: the noise at which a solve still gets the eigenvalues that far
+_MOST_DEFECT = 0.02  # With a larger relative defect, no eigenvalue would meet a useful tolerance.
+_SHARE_OF_DEFECT_IN_STATES = 0.1  # The positive states feel only this share of a defect, because their Y is small.
+# With so many times the root of the tolerance as noise, a solve still gets the eigenvalues to that tolerance.
+_MOST_NOISE_PER_ROOT_OF_TOL = 0.005
 
 
 class Recognized(NamedTuple):
@@ -93,14 +94,16 @@ def _measured(problem: Problem, mat: Any, form: str, tol: float) -> Recognized:
         if form == "HEP" and is_stored(mat):
             defect = max(defect, _asymmetry_of_copy(problem, mat))
         elif problem._general:
-            defect = max(defect, REPAIRABLE * problem._repaired)
+            defect = max(defect, MOST_DEFECT_UNASKED * problem._repaired)
         elif form != "HEP" and (operator.storage.has_entries or (form == "NHEP" and nests.is_nest(mat))):
             defect = max(defect, nests.difference(mat, operator, problem._ordering, -1.0, "H"))
-    if defect > _SMALL_DEFECT:
+    if defect > _MOST_DEFECT:
         shape = "being Hermitian" if form == "HEP" else "the form [[A, B], [-conj(B), -conj(A)]]"
         raise InputError(f"the matrix misses {shape} by {defect:.1e}, relatively")
     if not operator.storage.has_entries:
-        operator.measured = scale._replace(noise=max(rounding, min(_FELT * defect, _RESOLVING * np.sqrt(tol))))
+        operator.measured = scale._replace(
+            noise=max(rounding, min(_SHARE_OF_DEFECT_IN_STATES * defect, _MOST_NOISE_PER_ROOT_OF_TOL * np.sqrt(tol)))
+        )
     return Recognized(problem, defect, rounding)
 
 

@@ -78,7 +78,7 @@ def _states(request: Request, problem: Problem, keywords: dict[str, Any], start:
     options = Options(None if in_range else nev, **keywords)
     with call(problem, options, initial=vectors.first(start), raise_unconverged=False) as result:
         if (found := len(result.eigenvalues)) != nev and not in_range:
-            raise InputError(f"-bse_nev asks for {found} pairs, but the arrays hold {nev}")
+            raise InputError(f"-bse_nev asks for {found} states, but the arrays hold {nev}")
         for address, values in ((request.values, result.eigenvalues), (request.residuals, result.residuals)):
             if address:
                 view(address, float, (min(nev, found),))[:] = values[:nev]

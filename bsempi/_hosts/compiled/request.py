@@ -14,8 +14,8 @@ from ..._errors import InputError
 from ..._kernels.stacks import Array
 from ..._strategy.options import Options, from_text
 
-SCALARS = {1: np.float32, 2: np.float64, 3: np.complex64, 4: np.complex128}
-NO_BLACS = -2
+SCALARS = {1: np.float32, 2: np.float64, 3: np.complex64, 4: np.complex128}  # These are the codes of bsempi.h.
+NO_BLACS = -2  # The shim sends this where the program has no BLACS.
 
 # Options that `solve` lacks, each with one of its options that is read alike.
 _OF_THE_MATRIX = {"repair": "tamm_dancoff", "copy": "tamm_dancoff", "general": "tamm_dancoff", "n": "seed"}

@@ -10,7 +10,8 @@ import numpy as np
 from ..._errors import TooFewError
 from ..._kernels.stacks import Array
 
-_SLACK = 1e-6  # relative: a target that is this far above a state is at it
+# A target within this share above a state is taken to be at it, since the user has rounded it.
+_MOST_TARGET_OFFSET = 1e-6
 
 
 class InteriorError(Exception):
@@ -45,7 +46,7 @@ class Selection:
     def is_interior(self, values: Array) -> bool:
         """Whether a higher state may be nearer to the target than the lowest. Upper bounds of the values show it."""
         middle = (values[0] + np.nanmax(values)) / 2 if len(values) else np.inf
-        return self.energy > middle + _SLACK * abs(middle)
+        return self.energy > middle + _MOST_TARGET_OFFSET * abs(middle)
 
     def around_target(self, solve: Callable[..., Array], count: int, most: int) -> None:
         """Asks for `count` states above the target, and then for all that lie as near to it from below."""

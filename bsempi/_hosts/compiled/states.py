@@ -11,7 +11,8 @@ from ..._kernels.stacks import Array, real_if_it_is
 from ..._parallel.communicator import Communicator
 from ..._results.result import Result
 
-_OURS = 0.4  # of a direction's norm. Only a level that is cut at the top has shares between 0 and 1
+# A direction with this share of its norm at k is kept. Only a level that is cut at the top has shares between 0 and 1.
+_LEAST_SHARE_OF_K = 0.4
 
 
 class States(NamedTuple):
@@ -55,7 +56,7 @@ def _independent(comm: Communicator, parts: States) -> States:
     values, X, Y, errors = parts
     (gram,) = comm.sum(X.conj() @ X.T - Y.conj() @ Y.T)
     shares, mixtures = comm.agreed(np.linalg.eigh, real_if_it_is(gram))
-    mixtures = mixtures[:, shares > _OURS] / np.sqrt(shares[shares > _OURS])
+    mixtures = mixtures[:, shares > _LEAST_SHARE_OF_K] / np.sqrt(shares[shares > _LEAST_SHARE_OF_K])
     if not mixtures.size:
         return parts.chosen(np.zeros(0, int))
     values, rotation = comm.agreed(linalg.eigh, real_if_it_is(mixtures.conj().T @ gram @ (values[:, None] * mixtures)))

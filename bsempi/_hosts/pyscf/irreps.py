@@ -7,8 +7,8 @@ from scipy import linalg
 
 from ..._kernels.stacks import Array
 
-_TIE_BREAK = 1e-3  # keeps states of one representation in their order
-_PURE = 0.99  # of a whole level's weight; with less, the orbitals do not have the symmetry
+_TIE_BREAK = 1e-3  # This small weight keeps the states of one representation in their order.
+_LEAST_PURITY = 0.99  # With a smaller share of a whole level's weight, the orbitals do not have the symmetry.
 
 
 def purified(values: Array, X: Array, Y: Array, irreps: Array, level_width: float) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def purified(values: Array, X: Array, Y: Array, irreps: Array, level_width: floa
             shares, mixes = linalg.eigh(weights - _TIE_BREAK * np.diag(np.linspace(0, 1, len(level))))
             found += [(share, irrep, mix, weights) for share, mix in zip(shares, mixes.T, strict=True)]
         chosen = sorted(found, key=lambda item: -item[0])[: len(level)]
-        if chosen[-1][0] < (_PURE if level is not levels[-1] else 0.1):  # the last level may be cut
+        if chosen[-1][0] < (_LEAST_PURITY if level is not levels[-1] else 0.1):  # the last level may be cut
             continue
         chosen.sort(key=lambda item: float(np.abs(item[2]) ** 2 @ values[level]))
         for irrep in {item[1] for item in chosen}:

@@ -13,10 +13,15 @@ from scipy import linalg
 
 from ..._kernels.stacks import Array
 
-_THETA, _LEAST_RADIUS = 0.4, 1.0  # an atom of covalent radius R, in bohr, gets the exponent θ/R²
+# An atom of covalent radius R, in bohr, gets the exponent θ/R², which matches its size.
+_THETA, _LEAST_RADIUS = 0.4, 1.0
 _SINGLE = np.float32
-_DEPENDENT = 1e-7  # of the largest eigenvalue of the fit's metric
-_LEAST_SHARE, _HELD_SHARE = 0.5, 0.7  # of max_memory that counts as free at least, and of the free that may be held
+# A direction below this share of the largest eigenvalue of the fit's metric is dependent, and is dropped.
+_LEAST_METRIC_EIGENVALUE = 1e-7
+# At least this share of max_memory counts as free, and the model may hold this share of that, since PySCF needs the
+# rest.
+_LEAST_FREE_SHARE, _MOST_HELD_SHARE = 0.5, 0.7
+# Integrals come in batches of this size, so that they are never held whole, and a shell has up to so many functions.
 _BATCH_BYTES, _LARGEST_SHELL = 2**25, 6
 Products = list[tuple[Array, Array]]
 """Pairs of sets of orbitals."""
@@ -92,8 +97,8 @@ def _room(td: Any, held: float) -> float:
     """The bytes for one batch. Like PySCF's own steps, it goes on with a share where the limit is already passed."""
     from pyscf import lib
 
-    free = 1e6 * max(td.max_memory - lib.current_memory()[0], _LEAST_SHARE * td.max_memory)
-    if held > _HELD_SHARE * free:
+    free = 1e6 * max(td.max_memory - lib.current_memory()[0], _LEAST_FREE_SHARE * td.max_memory)
+    if held > _MOST_HELD_SHARE * free:
         raise MemoryError(f"its integrals need {held / 1e6:.0f} MB, and max_memory leaves {free / 1e6:.0f} MB")
     return min(_BATCH_BYTES, (free - held) / 3)
 
@@ -133,6 +138,6 @@ def _fit(mol: Any, auxiliary: Any, omega: float, products: Products, out: Array,
             batch = df.incore.aux_e2(mol, auxiliary, shls_slice=(0, mol.nbas, 0, mol.nbas, first, last)).T
             for part, (a, b) in zip(_by_product(out, products), products, strict=True):
                 part[starts[first] : starts[last]] = a.T @ batch @ b
-    inverse_root = (vectors / np.sqrt(np.where(values > _DEPENDENT * values[-1], values, np.inf))).T
+    inverse_root = (vectors / np.sqrt(np.where(values > _LEAST_METRIC_EIGENVALUE * values[-1], values, np.inf))).T
     for start in range(0, out.shape[1], step := max(1, int(room / (8 * len(out))))):
         out[:, start : start + step] = inverse_root @ out[:, start : start + step]

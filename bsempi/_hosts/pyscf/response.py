@@ -23,9 +23,9 @@ from ..._problem.problem import Problem
 from ..._problem.validation import space_of
 from .minimal_fit import MinimalFit
 
-_NOISE = 1e-13  # of a product, at worst, from PySCF's screening of integrals
+_PRODUCT_NOISE = 1e-13  # PySCF's screening of integrals leaves at most this error in a product.
 _OWN_MODULES = ("pyscf.tdscf.", "pyscf.pbc.tdscf.", "pyscf.x2c.")
-_MODEL_NOISE = 1e-7
+_MODEL_NOISE = 1e-7  # The model is held in single precision, which leaves this error.
 _MOLECULES = ("tdscf.uhf", "tdscf.ghf", "tdscf.rhf")
 _CRYSTALS = ("pbc.tdscf.kuhf", "pbc.tdscf.krhf", "pbc.tdscf.uhf", "pbc.tdscf.rhf")
 
@@ -131,7 +131,7 @@ class Response:
 
         problem = self._coupled_problem() if self.coupled else self._tamm_dancoff_problem(A, self._gaps)
         if self._known:
-            problem._operator.scale = Scale(self._norm, _NOISE)
+            problem._operator.scale = Scale(self._norm, _PRODUCT_NOISE)
         return problem
 
     def _coupled_problem(self) -> Problem:

@@ -13,9 +13,9 @@ from ..._solver.solve import solve as _solve
 from .irreps import purified
 from .response import Response, family_of
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # This default lies well above the noise that the screening of integrals leaves.
 _DIRECT = ("dense", "lanczos", "slepc")  # methods that take no preconditioner
-_LEVEL = 1e-8  # hartree; closer states are one level, even at the tightest tolerance
+_LEVEL_WIDTH = 1e-8  # States within so many hartree are one level, even at the tightest tolerance.
 
 
 def solve(td: Any, nstates: int | None = None, **options: Any) -> Result:
@@ -102,7 +102,7 @@ def _states(response: Response, result: Result) -> list[tuple[Any, Any]]:
     X, Y = map(response.expand, result.gather())
     if response.irreps is not None:
         absolute = result.options["criterion"] == "absolute"
-        width = max(_LEVEL, float(result.residuals.max()) * (1.0 if absolute else result.norm))
+        width = max(_LEVEL_WIDTH, float(result.residuals.max()) * (1.0 if absolute else result.norm))
         X, Y = purified(result.eigenvalues, X, Y, response.irreps, width)
     return [(response.amplitudes(x), _second_half(response, y)) for x, y in zip(X, Y, strict=True)]
 

@@ -17,7 +17,7 @@ from ..._errors import InputError
 INSTRUCTION_SETS = {"avx2": 1, "avx512": 2, "avx512vnni": 4}
 """From the slowest to the fastest, with the bit that stands for each in C."""
 BLAS = "blas"
-_INTERFACE = 2  # as bsempi_interface() returns it, unless the library is left from another release
+_INTERFACE = 2  # bsempi_interface() returns this, unless the library is left from another release.
 _FOLDER = Path(__file__).parent
 
 

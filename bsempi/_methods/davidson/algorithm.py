@@ -12,52 +12,30 @@ import numpy as np
 
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
-from ..._preconditioners.base import Progress
-from ..._preconditioners.selection import select_preconditioner
+from ..._plan.plan import Settings
+from ..._plan.request import Start, Wanted
+from ..._preconditioners.base import Preconditioner, Progress
 from ..convergence import ConvergenceCurve
+from ..eigenpairs import Eigenpairs, NotApplicableError
 from ..locking import SoftLocking
 from ..precision import Precision
-from ..request import Eigenpairs, NotApplicableError, Request
 from ..run import Checkpoint, Run
 from ..tolerance import Tolerance
 from .basis import Basis, SharedBasis
 from .stopping import DavidsonStopping
 from .targets import Lowest, NearShift
 
-_CAPACITY_PER_PAIR, _USUAL_CAPACITY = 8, 160  # pairs in the basis: for each of the block, and at least
-_LEAST_CAPACITY = 7  # for each of the block: what a restart keeps, and the next directions
-INTERIOR_CAPACITY = 10  # the same where pairs on both sides of an energy are kept
-_LOCKED = 0.85  # of the goal; a pair that wakes again costs less than a margin for all would
-_SAME = 1e-4  # relative, for one level
+_LOCKED_SHARE_OF_GOAL = 0.85  # It is near 1, because a pair that wakes again costs less than a margin for all would.
+_LEVEL_WIDTH = 1e-4  # Values within this share of each other may be copies of one level.
 
 
-def wanted_capacity(k: int) -> int:
-    return max(_CAPACITY_PER_PAIR * k, _USUAL_CAPACITY)
-
-
-def capacity(k: int, in_space: int, in_memory: float) -> int | None:
-    """The pairs that the basis holds. None where too few fit in the space, or with their products in the memory."""
-    pairs = min(wanted_capacity(k), int(in_memory / 2) - 2 * k, in_space - k)
-    return pairs if pairs >= _LEAST_CAPACITY * k else None
-
-
-def davidson(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """The lowest pairs."""
-    run.stages.append("gd")
-    k, in_memory = (
-        request.block(pencil.remaining),
-        pencil.direct.spare_memory / (pencil.space.pair_bytes * pencil.space.sites.counts.max()),
-    )
-    if (pairs := capacity(k, pencil.remaining - len(pencil.deflated), in_memory)) is None:
+def davidson(
+    pencil: Pencil, wanted: Wanted, start: Start, preconditioner: Preconditioner, settings: Settings, run: Run
+) -> Eigenpairs:
+    """The lowest pairs, or the wanted ones that lie near `above`. Those need a factor at that energy."""
+    if settings.capacity > pencil.remaining:
         raise NotApplicableError
-    return Davidson(pencil, request, run, Lowest, pairs).iterate()
-
-
-def davidson_near_shift(pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """Those of the wanted pairs that lie near `request.above`. The preconditioner must be a factor at that energy."""
-    if (pairs := INTERIOR_CAPACITY * request.block(pencil.remaining)) > pencil.remaining:
-        raise NotApplicableError
-    return Davidson(pencil, request, run, NearShift, pairs).iterate()
+    return Davidson(pencil, wanted, start, preconditioner, settings, run).iterate()
 
 
 class Davidson:
@@ -84,19 +62,21 @@ class Davidson:
             self.preconditioner.name, self.cold and not self.may_end_at_a_copy() and not len(target.ghosts)
         )
 
-    def __init__(self, pencil: Pencil, request: Request, run: Run, target: type[Lowest], pairs: int) -> None:
-        self.pencil, self.tolerance = pencil, Tolerance(pencil, request, iterating=True)
-        self.target = target(pencil, request, self.tolerance)
-        k, shared = self.target.block_size, target.shares_basis and pencil.omega.on_resonant is not None
-        shared = shared and not (request.blind and pencil.omega.coupled and len(pencil.deflated))
-        self.cold = (request.start is None or target is NearShift) and k > request.count
-        self.basis = (SharedBasis if shared else Basis)(pencil, self.tolerance, k, pairs, request.above is None)
-        self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
+    def __init__(
+        self, pencil: Pencil, wanted: Wanted, start: Start, preconditioner: Preconditioner, settings: Settings, run: Run
+    ) -> None:
+        self.pencil, self.preconditioner, lowest = pencil, preconditioner, wanted.above is None
+        self.tolerance = Tolerance(pencil, wanted, iterating=True, guarded=start.guarded)
+        self.target = (Lowest if lowest else NearShift)(pencil, wanted, start, self.tolerance, settings.block_size)
+        k, shared = self.target.block_size, self.target.shares_basis and pencil.omega.on_resonant is not None
+        shared = shared and not (start.blind and pencil.omega.coupled and len(pencil.deflated))
+        self.cold = (start.given is None or not lowest) and k > wanted.count
+        self.basis = (SharedBasis if shared else Basis)(pencil, self.tolerance, k, settings.capacity, lowest)
         self.curve = ConvergenceCurve(self.tolerance)
-        self.locking = SoftLocking(self.tolerance, self.curve, _LOCKED)
-        self.precision = Precision(pencil, self.tolerance, self.curve, k, rough=target is Lowest)
+        self.locking = SoftLocking(self.tolerance, self.curve, _LOCKED_SHARE_OF_GOAL)
+        self.precision = Precision(pencil, self.tolerance, self.curve, k, settings.kernel)
         hopeless = partial(self.target.hopeless, self.curve)
-        self.stopping = DavidsonStopping(self.basis, request, run, self.tolerance, self.curve, hopeless)
+        self.stopping = DavidsonStopping(self.basis, wanted, start, settings, run, self.tolerance, self.curve, hopeless)
         if run.checkpoint is None:
             self.target.start(self.basis, self.preconditioner, self.precision.omega)
         else:
@@ -137,7 +117,7 @@ class Davidson:
         That converges at once, before a lower root has shown itself. So a blind search takes no shared basis.
         """
         known, top = self.pencil.deflated_values, self.basis.theta[self.tolerance.nev - 1]
-        return self.basis.resonant and self.pencil.omega.coupled and bool(np.isclose(known, top, _SAME, 0).any())
+        return self.basis.resonant and self.pencil.omega.coupled and bool(np.isclose(known, top, _LEVEL_WIDTH, 0).any())
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps beside V. Stored files fix these keys."""

@@ -20,11 +20,12 @@ from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_
 from ..subspace import Subspace
 from ..tolerance import Tolerance
 
-_SHARE = 0.5  # of a residual's length, from which its half in X or in Y gets a direction
-_NEGLIGIBLE = 1e-7  # of a deflated vector in the basis: with less, its error is felt by no residual
-_NO_Y = 1e-13  # of X: a Y this small is rounding, as without B
-_LARGE_Y = 0.1  # of X: a restart keeps the step of such a Y too
-_PLAIN_ERROR = 3e4  # times the noise: below such a goal the small eigenvectors need refining
+# The X or the Y of a residual gets a direction from this share of its length on, since each costs a product.
+_LEAST_SHARE_FOR_DIRECTION = 0.5
+_MOST_DEFLATED_PART = 1e-7  # If the basis holds less of a deflated vector, no residual feels the error of that vector.
+_LEAST_Y = 1e-13  # A Y below this share of X is rounding, as without B.
+_LEAST_Y_TO_KEEP = 0.1  # From this share of X on, the step of Y matters too, and a restart keeps it.
+_PLAIN_ERROR_IN_NOISES = 3e4  # For a goal below so many times the noise, the small eigenvectors need refining.
 
 
 class Basis(Subspace):
@@ -65,7 +66,9 @@ class Basis(Subspace):
             self._carried = Residuals.from_squares(self.theta, squares, lengths, self.pencil.scale)
             if self._definite:
                 check_curvature(self.pencil, Z, self._carried)
-        self._refine = bool(self._tolerance.goals(self._carried).min() < _PLAIN_ERROR * self.pencil.scale.noise)
+        self._refine = bool(
+            self._tolerance.goals(self._carried).min() < _PLAIN_ERROR_IN_NOISES * self.pencil.scale.noise
+        )
         return self._carried
 
     def reorder(self, order: Array) -> Residuals:
@@ -98,7 +101,7 @@ class Basis(Subspace):
     def _projected_energies(self) -> Stack:
         """The Ω Gram matrix of V − DC."""
         G, C, D = self.G, self._C, self.pencil.deflated
-        if self._OD is None and self.pencil.projected and np.abs(C).max() > _NEGLIGIBLE:
+        if self._OD is None and self.pencil.projected and np.abs(C).max() > _MOST_DEFLATED_PART:
             self._OD = self.pencil.omega.apply(D)
         if self._OD is None:
             return G - tr(C) @ (self._values()[:, None] * C)
@@ -163,12 +166,16 @@ class SharedBasis(Basis):
 
     def directions_from(self, W: Block, active: Array) -> Block:
         (X, Y), in_x = W.halves(), (1 + self._signed[active]) / 2
-        return self.space.from_resonant(np.concatenate([X[in_x > _SHARE**2], Y[1 - in_x > _SHARE**2].conj()]))
+        return self.space.from_resonant(
+            np.concatenate(
+                [X[in_x > _LEAST_SHARE_FOR_DIRECTION**2], Y[1 - in_x > _LEAST_SHARE_FOR_DIRECTION**2].conj()]
+            )
+        )
 
     @staticmethod
     def _kept(ritz: Stack, previous: Stack, k: int) -> Stack:
         (x, y), (x_before, y_before) = resonant.halves(ritz), resonant.halves(previous)
-        kept = [x, _above(y[:, :k], _NO_Y, x[:, :k]), x_before, _above(y_before, _LARGE_Y, x_before)]
+        kept = [x, _above(y[:, :k], _LEAST_Y, x[:, :k]), x_before, _above(y_before, _LEAST_Y_TO_KEEP, x_before)]
         return resonant.from_halves(np.linalg.qr(np.hstack(kept))[0], 0.0, stacks.form_of(ritz))
 
 

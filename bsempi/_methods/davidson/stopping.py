@@ -22,6 +22,5 @@ class DavidsonStopping(Stopping):
 
     def exhausted(self) -> bool:
         left = self.iterations_left
-        lowest = self._request.above is None
-        late = lowest and self._request.automatic and _TOO_LATE < left < _TOO_EARLY and self.too_slow(left)
+        late = self._settings.gives_way and _TOO_LATE < left < _TOO_EARLY and self.too_slow(left)
         return late or self._refuted > 1 or super().exhausted()

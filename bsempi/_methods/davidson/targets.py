@@ -11,18 +11,20 @@ from ..._kernels.stacks import Array, Stack, columns_of
 from ..._operators.operator import Operator
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
+from ..._plan.request import Start, Wanted
 from ..._preconditioners.base import Preconditioner
 from ..convergence import ConvergenceCurve
-from ..request import Request
 from ..starting_vectors import default_start
 from ..tolerance import Tolerance
 from .basis import Basis
 
-_KRYLOV_BLOCKS = 3  # that the start of an interior search has
-_KEPT_BLOCKS = 2  # that a restart keeps on each side of the energy
-_GHOSTLY = 1e3  # times the residual of a pair that is farther from the shift
-_NEAR, _TRIAL = 1e-4, 8  # a pair is near the shift if it has this residual after so many iterations
-_PATIENCE = 12  # iterations without halving the residual
+_KRYLOV_BLOCKS = 3  # An interior search starts with so many, after which the states near the shift stand out.
+_KEPT_BLOCKS = 2  # A restart keeps so many on each side of the energy, so that the neighbours need not be found again.
+# A pair with so many times the residual of one that is farther from the shift approximates no eigenvector.
+_LEAST_RESIDUAL_OF_A_GHOST = 1e3
+# A pair without this residual after so many iterations is too far from the shift.
+_MOST_RESIDUAL_NEAR_SHIFT, _TRIAL_ITERATIONS = 1e-4, 8
+_MOST_SLOW_ITERATIONS = 12  # After so many iterations without halving the residual, this shift is hopeless.
 
 
 class Lowest:
@@ -31,21 +33,21 @@ class Lowest:
     shares_basis = True
     """Whether X and Ȳ may share one basis, where the operator offers cheaper products for that."""
 
-    def __init__(self, pencil: Pencil, request: Request, tolerance: Tolerance) -> None:
-        self._pencil, self._request, self._tolerance = pencil, request, tolerance
-        self.k = self.block_size = request.block(pencil.remaining)
+    def __init__(self, pencil: Pencil, wanted: Wanted, start: Start, tolerance: Tolerance, k: int) -> None:
+        self._pencil, self._wanted, self._start, self._tolerance = pencil, wanted, start, tolerance
+        self.k = self.block_size = k
         self.ghosts = np.zeros(0, int)
         """The pairs of the block whose Ritz values lie among the wanted ones, but which approximate no eigenvector."""
 
     def start(self, basis: Basis, preconditioner: Preconditioner, omega: Operator) -> None:
         """Given vectors are added to the default ones. Then nothing is lost if they are deficient."""
-        default_start(self._pencil, self._request, preconditioner, W := basis.R, 0)
+        default_start(self._pencil, self._wanted, self._start, preconditioner, W := basis.R, 0)
         self._pencil.deflate(W)
         basis.extend(W.resonant() if basis.resonant else W, omega)
         self._add_given(basis)
 
     def _add_given(self, basis: Basis) -> None:
-        if self._request.start and len(given := self._request.start[: self.k].copy()):
+        if self._start.given and len(given := self._start.given[: self.k].copy()):
             self._pencil.deflate(given)
             if basis.resonant:
                 X, Y = given.halves()
@@ -81,14 +83,14 @@ class NearShift(Lowest):
 
     shares_basis = False
 
-    def __init__(self, pencil: Pencil, request: Request, tolerance: Tolerance) -> None:
-        super().__init__(pencil, request, tolerance)
-        self.block_size, self._energy = self.k + self.k // 2, request.threshold(pencil)
+    def __init__(self, pencil: Pencil, wanted: Wanted, start: Start, tolerance: Tolerance, k: int) -> None:
+        super().__init__(pencil, wanted, start, tolerance, k)
+        self.block_size, self._energy = self.k + self.k // 2, wanted.threshold(pencil)
         self._iteration, self._lost = 0, False
         self._suspects: Block | None = None
 
     def start(self, basis: Basis, preconditioner: Preconditioner, omega: Operator) -> None:
-        W = self._pencil.space.random(self.k, *self._request.seeds(self._pencil), 41)
+        W = self._pencil.space.random(self.k, *self._start.seeds(self._pencil), 41)
         for _ in range(_KRYLOV_BLOCKS):
             self._extend_by_inverse(basis, preconditioner, W)
             W = basis.span[-self.k :]
@@ -116,14 +118,20 @@ class NearShift(Lowest):
     def residuals(self, basis: Basis) -> Residuals:
         residuals = basis.residuals()
         real = self._without_ghosts(residuals)
-        if self._iteration >= _TRIAL and not self._lost:
-            near = np.cumprod(residuals.normalized[real] < _NEAR).sum() if self._iteration == _TRIAL else len(real)
+        if self._iteration >= _TRIAL_ITERATIONS and not self._lost:
+            near = (
+                np.cumprod(residuals.normalized[real] < _MOST_RESIDUAL_NEAR_SHIFT).sum()
+                if self._iteration == _TRIAL_ITERATIONS
+                else len(real)
+            )
             self._tolerance.nev, self._lost = max(1, min(self._tolerance.nev, int(near))), near == 0
         real = real[: self._tolerance.nev]
         order = np.concatenate([real, np.setdiff1d(np.arange(len(residuals.theta)), real)])
         residuals = basis.reorder(order)
         among = (residuals.theta > self._energy) & (residuals.theta < residuals.theta[: len(real)].max(initial=0.0))
-        self.ghosts = np.flatnonzero(among & (residuals.normalized > _NEAR) & (np.arange(len(order)) >= len(real)))
+        self.ghosts = np.flatnonzero(
+            among & (residuals.normalized > _MOST_RESIDUAL_NEAR_SHIFT) & (np.arange(len(order)) >= len(real))
+        )
         if len(real) < self._tolerance.nev:  # the first places hold pairs from below the energy
             self.ghosts = np.arange(len(real), self._tolerance.nev)
         elif len(self.ghosts) and self._tolerance.met(residuals):
@@ -140,7 +148,7 @@ class NearShift(Lowest):
         theta, errors, _ = residuals.chosen(above := above[np.argsort(residuals.theta[above], kind="stable")])
         beyond = np.minimum.accumulate(errors[::-1])[::-1]
         narrow = errors * (self._pencil.scale.norm + theta) < np.ptp(residuals.theta)
-        real = above[narrow | (errors < _GHOSTLY * beyond)]
+        real = above[narrow | (errors < _LEAST_RESIDUAL_OF_A_GHOST * beyond)]
         return real if len(real) >= self._tolerance.nev else above
 
     def prepare(self, basis: Basis, preconditioner: Preconditioner) -> None:
@@ -149,7 +157,7 @@ class NearShift(Lowest):
         Inverse iteration removes a ghost from among the wanted values, and brings out a root that hides in it.
         """
         self._iteration += 1
-        if self._iteration == _TRIAL + 1:
+        if self._iteration == _TRIAL_ITERATIONS + 1:
             self._add_given(basis)
         if self._suspects is not None:
             basis.keep_only(np.setdiff1d(np.arange(self.block_size), self.ghosts))
@@ -157,5 +165,8 @@ class NearShift(Lowest):
             self._suspects = None
 
     def hopeless(self, curve: ConvergenceCurve) -> bool:
-        since = curve.excess[_TRIAL:]
-        return self._lost or (len(since) > _PATIENCE and min(since[-_PATIENCE:]) > min(since[:-_PATIENCE]) / 2)
+        since = curve.excess[_TRIAL_ITERATIONS:]
+        return self._lost or (
+            len(since) > _MOST_SLOW_ITERATIONS
+            and min(since[-_MOST_SLOW_ITERATIONS:]) > min(since[:-_MOST_SLOW_ITERATIONS]) / 2
+        )

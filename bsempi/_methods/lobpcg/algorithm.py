@@ -12,24 +12,28 @@ import numpy as np
 
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals
-from ..._preconditioners.base import Progress
-from ..._preconditioners.selection import select_preconditioner
+from ..._plan.plan import Settings
+from ..._plan.request import Start, Wanted
+from ..._preconditioners.base import Preconditioner, Progress
 from ..convergence import ConvergenceCurve
+from ..eigenpairs import Eigenpairs
 from ..locking import SoftLocking
 from ..precision import Precision
-from ..request import Eigenpairs, Request
 from ..run import Checkpoint, Run
 from ..stopping import Stopping
 from ..tolerance import Tolerance
 from .basis import Basis
 from .inner_product import VARIANTS, InnerProduct
 from .recovery import Recovery
-from .start import start
+from .start import first_ritz_vectors
 
-_SMALL_RISE = 0.25  # of that distance: the root then loses a digit while the residuals lose eight
-_NO_RISE = 1e-9  # relative
-_PLAIN_ERROR = 300  # times the noise, the spread of θ and ‖z‖²: the most that a plain Rayleigh–Ritz step leaves
-_STEP_GAIN = 100  # the most that one step takes off a residual
+# If a hidden root looks higher by this share of the distance to the top of the block, it loses a digit while the
+# residuals lose eight.
+_MOST_RISE = 0.25
+_LEAST_RISE = 1e-9  # A rise below this share of the Ritz value is only rounding.
+# A plain Rayleigh–Ritz step leaves at most so many times the noise, the spread of θ and ‖z‖².
+_PLAIN_ERROR_IN_NOISES = 300
+_MOST_GAIN_OF_A_STEP = 100  # One step takes at most this factor off a residual.
 
 
 class Lobpcg:
@@ -61,28 +65,33 @@ class Lobpcg:
             self.recovery.review(broke_down=ritz is None, iteration=self.run.next_iteration)
         return self.stopping.eigenpairs(self.preconditioner.name, self.cold and not self.may_damp_a_root(R))
 
-    def __init__(self, pencil: Pencil, request: Request, run: Run, method: str, *, exact: bool = False) -> None:
-        variant, tolerance, k = (
-            VARIANTS[method],
-            Tolerance(pencil, request, iterating=True),
-            request.block(pencil.remaining),
-        )
-        run.stages.append(method)
-        self.tolerance, self.run, self.phase = tolerance, run, pencil.comm.profile.phase
-        self.cold = request.start is None and k > request.count
-        self.basis = Basis(pencil, request, tolerance, k, ihl=variant.ihl)
-        self.preconditioner = select_preconditioner(pencil, request.preconditioner, k, k, request.options_prefix)
+    def __init__(
+        self,
+        pencil: Pencil,
+        wanted: Wanted,
+        start: Start,
+        preconditioner: Preconditioner,
+        settings: Settings,
+        run: Run,
+        method: str,
+    ) -> None:
+        variant, k = VARIANTS[method], settings.block_size
+        tolerance = self.tolerance = Tolerance(pencil, wanted, iterating=True, guarded=start.guarded)
+        self.preconditioner, self.run, self.phase = preconditioner, run, pencil.comm.profile.phase
+        self.cold = start.given is None and k > wanted.count
+        self.basis = Basis(pencil, tolerance, k, start.seed, ihl=variant.ihl)
         self.curve = ConvergenceCurve(tolerance)
         self.locking = SoftLocking(tolerance, self.curve)
-        self.inner_product = InnerProduct(variant, request.orthogonalization, self.curve)
+        self.inner_product = InnerProduct(variant, settings.orthogonalization, self.curve)
         if pencil.masked:  # C_n does not feel a mask, so the basis would drift onto it
             self.inner_product.fall_back()
-        self.precision = Precision(pencil, tolerance, self.curve, k, rough=variant.may_be_definite and not exact)
-        self.starts_rough = self.precision.omega.rounding > 0
+        self.precision = Precision(pencil, tolerance, self.curve, k, settings.kernel)
         self.recovery = Recovery(self.basis, self.inner_product, self.precision)
-        self.stopping = Stopping(self.basis, request, run, tolerance, self.curve, self.recovery.exhausted)
+        self.stopping = Stopping(
+            self.basis, wanted, start, settings, run, tolerance, self.curve, self.recovery.exhausted
+        )
         if run.checkpoint is None:
-            start(self.basis, self.preconditioner, self.precision, indefinite=variant.indefinite)
+            first_ritz_vectors(self.basis, wanted, start, preconditioner, self.precision, indefinite=variant.indefinite)
         else:
             self.restore(run.resume())
 
@@ -127,8 +136,8 @@ class Lobpcg:
         One ill-conditioned step can leave far more in the Gram entries that are taken as known. That shows as a stall.
         """
         theta, normalized, lengths = wanted = residuals.first(self.basis.nev)
-        error = _PLAIN_ERROR * self.tolerance.scale.noise * theta[-1] / theta[0] * lengths.max()
-        near = np.maximum(normalized / _STEP_GAIN, self.tolerance.goals(wanted)) < error
+        error = _PLAIN_ERROR_IN_NOISES * self.tolerance.scale.noise * theta[-1] / theta[0] * lengths.max()
+        near = np.maximum(normalized / _MOST_GAIN_OF_A_STEP, self.tolerance.goals(wanted)) < error
         return self.curve.struggling() or bool(near.any())
 
     def may_damp_a_root(self, residuals: Residuals) -> bool:
@@ -140,7 +149,9 @@ class Lobpcg:
         theta, nev = self.basis.theta, self.basis.nev
         lengths = residuals.lengths[:nev]
         y_squared = (max(lengths.mean(), lengths[-2:].max()) - 1) / 2
-        return bool(8 * y_squared * theta[nev - 1] > _SMALL_RISE * (theta[-1] - theta[nev - 1]) + _NO_RISE * theta[-1])
+        return bool(
+            8 * y_squared * theta[nev - 1] > _MOST_RISE * (theta[-1] - theta[nev - 1]) + _LEAST_RISE * theta[-1]
+        )
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps beside [Z, P]. Stored files fix these keys."""

@@ -20,7 +20,6 @@ from ..._pencil.definiteness import refuse_if_soft
 from ..._pencil.pencil import Pencil
 from ..._pencil.residuals import Residuals, check_curvature, evaluate, evaluate_by_sample, sample_may_suffice
 from ..drift import Drift
-from ..request import Request
 from ..tolerance import Tolerance
 
 # A carried product may drift by the largest of these, before it holds its pair back.
@@ -42,9 +41,9 @@ class Step(NamedTuple):
 class Basis:
     """Holds [Z, P, W] and their products, and does the Rayleigh–Ritz step and the update. It decides nothing."""
 
-    def __init__(self, pencil: Pencil, request: Request, tolerance: Tolerance, block_size: int, *, ihl: bool) -> None:
+    def __init__(self, pencil: Pencil, tolerance: Tolerance, block_size: int, seed: int, *, ihl: bool) -> None:
         self.pencil, self.space, self.comm, self.profile = pencil, pencil.space, pencil.comm, pencil.comm.profile
-        self.request, self.nev, self.block_size, self._ihl = request, request.count, block_size, ihl
+        self.nev, self.block_size, self._ihl = tolerance.nev, block_size, ihl
         self.S, self.OS = (self.space.zeros(3 * block_size + 1) for _ in range(2))
         self._tolerance, self._carried = tolerance, Residuals.none()
         self.k = self.p = self.w = 0
@@ -62,7 +61,7 @@ class Basis:
         self._probed = 0.0  # this rank's part of the probe's squared error, until the next reduction
         self._drift, self._rounding = Drift(self.space.form), 0.0  # of all carried products, and of those of W
         self._stale = 0  # leading pairs whose Gram matrices must be measured, and not taken as known
-        self._random = np.random.default_rng([request.seed, 19])
+        self._random = np.random.default_rng([seed, 19])
 
     @property
     def size(self) -> int:

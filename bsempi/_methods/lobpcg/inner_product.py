@@ -12,8 +12,9 @@ from ..._pencil.residuals import Residuals
 from ..convergence import ConvergenceCurve
 from .basis import Basis
 
-_LOSS_LIMIT, _LOSS_SHARE = EPS**0.5, 0.1  # the paper's τ₀, and its share of the residual
-_LOSS_FLOOR = 40 * EPS  # for each unit of ‖z‖²√pairs: ten times what Gram–Schmidt itself would leave
+# The loss of orthogonality may reach the paper's τ₀, or this share of the residual.
+_LOSS_LIMIT, _LOSS_SHARE = EPS**0.5, 0.1
+_LOSS_FLOOR = 40 * EPS  # For each unit of ‖z‖²√pairs, this is ten times what Gram–Schmidt itself would leave.
 
 
 class Variant(NamedTuple):
@@ -22,10 +23,6 @@ class Variant(NamedTuple):
     ihl: bool
     adaptive: bool = False
     """Changes to the Ω inner product for good at the first sign of trouble."""
-
-    @property
-    def may_be_definite(self) -> bool:
-        return self.adaptive or not self.indefinite
 
 
 VARIANTS = {

@@ -8,9 +8,11 @@ from .inner_product import InnerProduct
 
 # The iterations after which P is dropped, as in nonlinear conjugate gradients. Each loses the Krylov space, so few do.
 _RESTARTS = frozenset(20 * 3**j for j in range(8))
-_DEFLATION_CHECK = 10  # iterations between two looks for what has come back of the deflated vectors
-_SUSPECT, _HARMFUL = 3.0, 300.0  # times the rounding: the error of a carried product, which is usually about 1
-_MOST_BREAKDOWNS = 3  # in a row; each is followed by a step from Z alone, with fresh products
+# The deflated vectors come back slowly, so a look every so many iterations suffices.
+_ITERATIONS_PER_DEFLATION_CHECK = 10
+# The error of a carried product is usually about one rounding, and these are multiples of that.
+_SUSPECT_ERROR, _HARMFUL_ERROR = 3.0, 300.0
+_MOST_BREAKDOWNS = 3  # Each is followed by a step from Z alone with fresh products, so more in a row will not be cured.
 
 
 class Recovery:
@@ -38,7 +40,7 @@ class Recovery:
             self._inner_product.fall_back()
         elif self._precision.omega.rounding:
             self._review_magnification()
-        if iteration % _DEFLATION_CHECK == 0:
+        if iteration % _ITERATIONS_PER_DEFLATION_CHECK == 0:
             self._basis.deflate_if_needed()
         if broke_down or iteration in _RESTARTS:
             self._basis.drop_directions()
@@ -50,9 +52,9 @@ class Recovery:
         """A C_n-orthonormal basis can be nearly dependent, and its updates then magnify rough products' errors."""
         basis, rounding = self._basis, self._precision.omega.rounding
         magnification = basis.magnification(rounding)
-        if magnification > _SUSPECT:
+        if magnification > _SUSPECT_ERROR:
             self._inner_product.fall_back()
-        if magnification > max(_SUSPECT, min(_HARMFUL, self._precision.allowed / rounding)):
+        if magnification > max(_SUSPECT_ERROR, min(_HARMFUL_ERROR, self._precision.allowed / rounding)):
             if self._magnified:
                 self._precision.move_up()
             basis.refresh()

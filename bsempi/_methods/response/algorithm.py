@@ -19,8 +19,8 @@ from ..._kernels.stacks import Array, Stack, columns_of, tr
 from ..._operators.operator import Operator
 from ..._pencil.definiteness import least_curvature, refuse_unfactored
 from ..._pencil.pencil import Pencil
+from ..._plan.facts import MOST_ROUNDING_OF_DIAGONAL
 from ..._preconditioners.automatic import AutomaticResponse
-from ..precision import OF_DIAGONAL
 from ..run import Iteration, Run
 from ..subspace import Subspace
 from .directions import new_directions
@@ -30,13 +30,19 @@ from .folded import Folded
 from .modes import Modes
 from .sources import Sources
 
-_LEAST_CAPACITY, _MOST_CAPACITY, _CAPACITY_PER_SOLUTION = 120, 1000, 12  # columns of a sector of the subspace
-_ROOM = 4  # times the solutions under way: they and the ones before, their corrections, and as much again
-_BATCH = 4, 64  # frequencies that are worked on together, at least and at most, where there is room
-_MOST_RESONANT = 8  # frequencies among the eigenvalues, up to which rough products save time
-_ROUGH_SHARE, _ROUGH_FLOOR = 0.25, 0.5  # of the tolerance, and of the rounding as a residual: where rough products end
-_SPANNED = 1e-14  # the squared share of a rough solution that the span of all may lose
-_ROUNDINGS = 4  # times the error of a product, and times what shows of the error of the small problem
+# A sector of the subspace has so many columns. Fewer force restarts, and more make the small problems slow.
+_LEAST_CAPACITY, _MOST_CAPACITY, _CAPACITY_PER_SOLUTION = 120, 1000, 12
+# It holds so many times the solutions under way: they and the ones before, their corrections, and as much again.
+_LEAST_ROOM = 4
+# At least and at most so many are worked on together, where there is room, since they share directions.
+_BATCH_FREQUENCIES = 4, 64
+_MOST_RESONANT = 8  # With more frequencies than these among the eigenvalues, rough products save no time.
+# Rough products end at this share of the tolerance, or of their own rounding, below which they gain nothing.
+_ROUGH_SHARE, _ROUGH_FLOOR = 0.25, 0.5
+# The span of all rough solutions may lose this squared share of each, which is below their own error.
+_MOST_LOST_SQUARE = 1e-14
+# No error is claimed below so many times that of a product, or what shows of that of the small problem.
+_FLOOR_IN_ROUNDINGS = 4
 
 
 class Values(NamedTuple):
@@ -82,7 +88,7 @@ class _Response:
         """The coefficients of the last iteration's solutions, which a restart keeps."""
 
     def _capacity(self, frequencies: int) -> int:
-        space, least = self._pencil.space, min(_ROOM * self._per_frequency, self._masks.sites)
+        space, least = self._pencil.space, min(_LEAST_ROOM * self._per_frequency, self._masks.sites)
         pair_bytes = 2 * space.pair_bytes * int(space.sites.counts.max())
         space.comm.require_memory(2 * least * pair_bytes, f"the response to {self._count} operators at n = {space.n}")
         wanted = np.clip(_CAPACITY_PER_SOLUTION * self._per_frequency * frequencies, _LEAST_CAPACITY, _MOST_CAPACITY)
@@ -107,7 +113,7 @@ class _Response:
         unit, near = float(pencil.scale.unit(lowest)), z.real if pencil.space.hermitian else np.abs(z.real)
         if ((near > lowest - unit / 2) & (np.abs(z.imag) < unit)).sum() > _MOST_RESONANT:
             return pencil.omega
-        return pencil.omega.within(OF_DIAGONAL * unit, 2 * len(self._S))
+        return pencil.omega.within(MOST_ROUNDING_OF_DIAGONAL * unit, 2 * len(self._S))
 
     def _iterate(self, omega: Operator, tol: float) -> None:
         subspace, run, pending = self._subspace, self._run, np.arange(len(self._tensors))
@@ -133,8 +139,8 @@ class _Response:
     def _filled(self, batch: Array, pending: Array) -> Array:
         """The batch with further frequencies from all over the rest. It grows with the cost of the small problem."""
         subspace, others = self._subspace, np.setdiff1d(pending, batch)
-        room = len(subspace.V) // (_ROOM * self._per_frequency) if len(subspace.V) < self._masks.sites else np.inf
-        size = max(1, min(room, np.clip(subspace.size // self._per_frequency, *_BATCH)))
+        room = len(subspace.V) // (_LEAST_ROOM * self._per_frequency) if len(subspace.V) < self._masks.sites else np.inf
+        size = max(1, min(room, np.clip(subspace.size // self._per_frequency, *_BATCH_FREQUENCIES)))
         more = int(np.clip(size - len(batch), 0, len(others)))
         return np.append(batch, others[np.linspace(0, len(others) - 1, more).astype(int)])
 
@@ -182,7 +188,7 @@ class _Response:
             return self._sources.worst(left.lengths, inverses * (_ROUGH_FLOOR * rounding) ** 2)
         scale, lost = self._pencil.scale, self._masks.error(equations.sources, equations.z, left.lengths)
         errors = scale.noise * scale.norm * left.lengths + left.defects + lost
-        return _ROUNDINGS * self._sources.worst(errors, np.ones(len(inverses)))
+        return _FLOOR_IN_ROUNDINGS * self._sources.worst(errors, np.ones(len(inverses)))
 
     def _extend(self, R: Block, shifts: Array, solutions: Stack, omega: Operator) -> bool:
         """By the corrections for these residuals. Returns whether they added a direction."""
@@ -238,5 +244,5 @@ def _span_of(*solutions: Stack) -> Stack:
         *(np.linalg.svd(stacks.real_if_it_is(sector), full_matrices=False)[:2] for sector in x), strict=True
     )
     width = stacks.width(x)
-    count = max(int((np.square(own) > _SPANNED).sum()) for own in values)
+    count = max(int((np.square(own) > _MOST_LOST_SQUARE).sum()) for own in values)
     return np.array(left, x.dtype)[:, :, : -(-count // width) * width]

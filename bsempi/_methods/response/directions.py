@@ -14,8 +14,9 @@ from ..._kernels import stacks
 from ..._kernels.stacks import EPS, Array, Stack
 from ..subspace import Subspace
 
-_VANISHED = 1e3 * EPS  # of a pair's length: all that a projection has left of such a column is rounding
-_DEPENDENT = 1e-10  # an eigenvalue of the Gram matrix of unit vectors
+_LEAST_LENGTH_LEFT = 1e3 * EPS  # If a projection leaves less than this share of a pair, all that is left is rounding.
+# A direction of unit vectors with a smaller one is dependent, and is not worth a product.
+_LEAST_GRAM_EIGENVALUE = 1e-10
 
 
 def new_directions(subspace: Subspace, W: Block, most: int) -> Block:
@@ -23,7 +24,7 @@ def new_directions(subspace: Subspace, W: Block, most: int) -> Block:
     comm, form = subspace.comm, subspace.space.form
     lengths = stacks.per_column(comm.sum(W.dots(W))[0], form)
     project(W, subspace.orthonormal)
-    transform = comm.agreed(_independent, comm.sum(W.gram(W))[0], _VANISHED**2 * lengths)
+    transform = comm.agreed(_independent, comm.sum(W.gram(W))[0], _LEAST_LENGTH_LEFT**2 * lengths)
     transform = transform[:, :, : most * form.width]
     new, empty = W.combine(transform), ~transform.any(axis=1)
     new.sectors[empty] = new.signature().sectors[empty]
@@ -40,6 +41,6 @@ def _independent(gram: Stack, negligible: Array) -> Stack:
     transform, most = np.zeros_like(gram), 0
     for sector, scale, out in zip(gram, scales, transform, strict=True):
         values, vectors = np.linalg.eigh(stacks.real_if_it_is(sector * scale * scale[:, None]))
-        kept = np.flatnonzero(values > _DEPENDENT)[::-1]
+        kept = np.flatnonzero(values > _LEAST_GRAM_EIGENVALUE)[::-1]
         out[:, : len(kept)], most = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]), max(most, len(kept))
     return transform[:, :, : -(-most // width) * width]

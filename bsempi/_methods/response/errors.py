@@ -13,11 +13,14 @@ import numpy as np
 from ..._kernels.stacks import Array
 from ..._pencil.pencil import Pencil
 
-_MARGIN = 4.0  # on the norm that a subspace has seen
-_CHANCE = 1e-3  # the residual of the probe, and the chance that it has so small a part along a given state
-_WORTH_A_PROBE = 300  # times the norm that was seen: with a lower bound than this, it is cheaper to go by the bound
-_HIGHEST_CURVATURE = 4  # times ‖Ω‖, which is a root mean square
-_ROUGH_SHIFT = 4  # times the rounding of a rough product: the most that it moves a state
+# A subspace sees only a part of the inverse, so the norm is taken to be so many times what it has seen.
+_NORM_MARGIN = 4.0
+# The probe reaches this residual, which is the chance that it has so small a part along a given state.
+_CHANCE_OF_A_MISS = 1e-3
+# With a bound below so many times the norm that was seen, it is cheaper to go by the bound.
+_LEAST_BOUND_FOR_PROBE = 300
+_HIGHEST_CURVATURE = 4  # ‖Ω‖ is a root mean square, and the highest curvature is taken to be so many times it.
+_MOST_ROUGH_SHIFT = 4  # A rough product moves a state by at most so many times its rounding.
 
 
 class Inverses:
@@ -32,18 +35,18 @@ class Inverses:
         self._probed = np.full(z.shape, np.inf)
 
     def need_probe(self, which: Array, seen: Array) -> Array:
-        return np.isinf(self._probed[which]) & (self._bounds[which] > _WORTH_A_PROBE * _MARGIN * seen)
+        return np.isinf(self._probed[which]) & (self._bounds[which] > _LEAST_BOUND_FOR_PROBE * _NORM_MARGIN * seen)
 
     def probed(self, which: Array, seen: Array, squared_residuals: Array, rounding: float) -> Array:
         """Notes where the probe has converged, by products with this rounding. Returns where it has not."""
-        passed, distance = squared_residuals <= _CHANCE**2, 1 / seen - _ROUGH_SHIFT * rounding
+        passed, distance = squared_residuals <= _CHANCE_OF_A_MISS**2, 1 / seen - _MOST_ROUGH_SHIFT * rounding
         known = passed & (distance > 0)
-        self._probed[which[known]] = _MARGIN / distance[known]
+        self._probed[which[known]] = _NORM_MARGIN / distance[known]
         return ~passed
 
     def at(self, which: Array, seen: Array) -> Array:
-        return np.minimum(self._bounds[which], np.maximum(self._probed[which], _MARGIN * seen))
+        return np.minimum(self._bounds[which], np.maximum(self._probed[which], _NORM_MARGIN * seen))
 
     def expected(self, which: Array, seen: Array, probing: Array) -> Array:
         """What they will probably be once the probe has converged."""
-        return np.where(probing, _MARGIN * seen, self.at(which, seen))
+        return np.where(probing, _NORM_MARGIN * seen, self.at(which, seen))

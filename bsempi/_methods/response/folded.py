@@ -13,7 +13,7 @@ from ..._kernels.stacks import Array
 from ..._operators.masks import WithoutMasks
 from ..._pencil.pencil import Pencil
 
-_FOLDED = 1e7  # times the norm: the square of that over a mask, which is the error of folding it, is rounding
+_LEAST_FOLDED_MASK = 1e7  # A mask of so many times the norm is folded in, because the error of that is then rounding.
 
 
 class Folded:
@@ -23,7 +23,7 @@ class Folded:
         self.pencil, self.sites, self._weakest = pencil, pencil.space.n, 0.0
         self.tensor, self._lengths = np.zeros((len(sources),) * 2), np.zeros(len(sources))
         """What the masks add to the response, and the squared lengths of the solutions on them."""
-        if pencil.masked and (omega := WithoutMasks(pencil.omega, pencil.scale.norm, _FOLDED)).weakest:
+        if pencil.masked and (omega := WithoutMasks(pencil.omega, pencil.scale.norm, _LEAST_FOLDED_MASK)).weakest:
             halves, inverses = np.hstack(sources.halves()), np.tile(omega.inverses, 2)
             local = (halves.conj() * inverses) @ halves.T, np.square(np.abs(halves * inverses)).sum(axis=1)
             self.tensor, self._lengths = pencil.comm.sum(*local)

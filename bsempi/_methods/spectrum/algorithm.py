@@ -14,19 +14,22 @@ from ..._operators.operator import Operator
 from ..._parallel.communicator import Communicator
 from ..._pencil.definiteness import least_curvature
 from ..._pencil.pencil import Pencil
-from ..precision import FINER
+from ..precision import FINER_SHARE
 from .estimate import DEFAULT_BROADENING, LOOK_BACK, Curve, estimate
 from .recurrence import Recurrence, TooRoughError
 
 _ROUNDING = {True: "the rounding that its zero modes cause", False: "the rounding of its largest entries"}
+# A check solves the tridiagonal problem, and over fewer steps a curve may seem at rest.
 _LEAST_STEPS_BETWEEN_CHECKS = 16
-_STEPS_TO_THE_FIRST_LINE = 2
-_BLUR_SHARE = 0.6  # of the tolerance, which rough products may take
-_STIFFENING_SHARE = 0.1  # the same for the shift that makes Ω definite
-_LARGEST_PARTNER = 20  # times ‖Ω‖, which is a root mean square: the most curvature that a zero mode's partner has
-_ROUNDING_SHARE = 0.5  # of ‖Ω‖/δ times the error of a product: the vectors grow that long along a zero mode
-_STEEPEST = 8  # the relative change of a curve for a move by one width, in the far wing of a Gaussian
-_LEAST_STIFFENING = 4  # times the curvature at which Ω counts as singular
+_STEPS_TO_THE_FIRST_LINE = 2  # With B, each node of the quadrature takes so many steps.
+_BLUR_SHARE = 0.6  # Rough products may take this share of the tolerance, and the recurrence needs the rest.
+_STIFFENING_SHARE = 0.1  # The shift that makes Ω definite may take this share.
+# ‖Ω‖ is a root mean square, and a zero mode's partner has at most so many times it as its curvature.
+_LARGEST_PARTNER = 20
+# Along a zero mode the vectors grow so long that the error is this share of ‖Ω‖/δ times that of a product.
+_ROUNDING_SHARE = 0.5
+_STEEPEST_SLOPE = 8  # A move by one width changes a curve by so many times its value, in the far wing of a Gaussian.
+_LEAST_STIFFENING = 4  # The shift is at least so many times the curvature at which Ω counts as singular.
 
 
 class Lines(NamedTuple):
@@ -55,7 +58,7 @@ def past_zero_modes(pencil: Pencil, curve: Curve) -> tuple[Pencil, Curve]:
         return pencil, curve
     partner, width = _LARGEST_PARTNER * pencil.scale.norm, curve.width or DEFAULT_BROADENING * curve.above
     if curve.energies is not None:  # a line also moves by δ itself, and without B by no more
-        partner = max(partner * pencil.omega.coupled, pencil.scale.norm, _STEEPEST * float(curve.energies.max()))
+        partner = max(partner * pencil.omega.coupled, pencil.scale.norm, _STEEPEST_SLOPE * float(curve.energies.max()))
     stiffening = curve.above * min(curve.above, _STIFFENING_SHARE * curve.tol * width)
     lowest = np.inf if curve.energies is None else max(float(curve.energies.min()), curve.above, pencil.scale.norm / 10)
     against_rounding = min(partner * pencil.scale.noise * pencil.scale.norm / curve.tol, curve.tol * width * lowest / 4)
@@ -89,7 +92,7 @@ def converge(
             return _converge_with(omega, recurrence, curve, observer)
         except TooRoughError:
             pencil.comm.profile.counts["finer_products"] += 1
-            omega = pencil.omega.within(FINER * omega.rounding, recurrence.pairs)
+            omega = pencil.omega.within(FINER_SHARE * omega.rounding, recurrence.pairs)
             recurrence.restart()
 
 

@@ -16,8 +16,9 @@ import numpy as np
 from ..._kernels.stacks import Array
 from ..._parallel.communicator import Communicator
 
-_SAMPLES, _PROBES = 4, 8  # sums of the errors, and sums of the vectors that those are projected on
-_LONG = 3  # times the median squared length of the vectors
+# So many sums of the errors are projected on so many sums of the vectors. More would cost memory.
+_SAMPLES, _PROBES = 4, 8
+_LEAST_LONG_SQUARE = 3  # A vector with so many times the median squared length may hold a soft mode.
 
 
 class Audit:
@@ -41,5 +42,5 @@ class Audit:
         errors, squares = self._images - exact(self._vectors[:_SAMPLES]), np.array(self._squares)
         overlaps = self._comm.sum(np.einsum("pdr,sdr->dsp", self._vectors[_SAMPLES:], errors))[0]
         measured = np.sqrt(np.square(overlaps).mean(axis=2).max() / len(squares))
-        softness = (squares - _LONG * np.median(squares, axis=0)).clip(0).sum(axis=0).max()
+        softness = (squares - _LEAST_LONG_SQUARE * np.median(squares, axis=0)).clip(0).sum(axis=0).max()
         return float(measured + self._rounding * softness)

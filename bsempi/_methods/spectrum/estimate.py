@@ -11,12 +11,14 @@ from ..._kernels.lines import absorption, range_around
 from ..._kernels.stacks import EPS, Array
 from .quadrature import beta_and_alpha, largest_weight_at, quadrature
 
+# An error of this share of the peak is invisible in a plot, and the limit bounds the tridiagonal problem.
 DEFAULT_TOLERANCE, MOST_STEPS = 1e-3, 10_000
-DEFAULT_BROADENING = 0.005  # of the lowest eigenvalue
-LOOK_BACK = 1 / 6  # of the steps so far: the curve is compared with the one from that many steps ago
-_PROBES_PER_WIDTH = 3  # a broadened curve has no finer features than this
-_NORM_OF_ERRORS = 2  # times the length of a column: the 2-norm of a square matrix of random errors
-_EMPTY = 1e-9  # of the height of one line with all the weight: a lower curve is judged as if it were this high
+DEFAULT_BROADENING = 0.005  # This share of the lowest eigenvalue is a few tens of meV for an optical gap.
+LOOK_BACK = 1 / 6  # The curve is compared with the one from this share of the steps ago, so that slow changes show.
+_PROBES_PER_WIDTH = 3  # A broadened curve has no finer features than this.
+_NORM_OF_ERRORS = 2  # The 2-norm of a square matrix of random errors is so many times the length of a column.
+# A curve below this share of one line with all the weight is rounding, and is judged as if it were this high.
+_LEAST_HEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def estimate(coefficients: Array, curve: Curve, product_error: float) -> Estimat
         return Estimate(lines, weights, floor, floor)
     probes, asked = _probes(energies.ravel(), width)
     now = absorption(probes, lines, weights, width, curve.shape)
-    least = _EMPTY * np.square(beta[0]).sum() / width
+    least = _LEAST_HEIGHT * np.square(beta[0]).sum() / width
 
     def over_peak(errors: Array) -> float:
         """Both the sum of the components, and the components among themselves, must be right."""
@@ -159,4 +161,4 @@ def _unresolved(coefficients: Array, curve: Curve, lines: Array, weights: Array,
 def _with_no_lines(coefficients: Array, curve: Curve) -> float:
     """The share of all weight that may still lie above the cut, over the share at which a curve counts as empty."""
     total = np.square(beta_and_alpha(coefficients)[0][0]).sum()
-    return float(largest_weight_at(coefficients, np.array([curve.above])).sum() / (_EMPTY * total))
+    return float(largest_weight_at(coefficients, np.array([curve.above])).sum() / (_LEAST_HEIGHT * total))

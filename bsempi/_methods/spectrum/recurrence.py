@@ -26,7 +26,7 @@ from ..._pencil.pencil import Pencil
 from .audit import Audit
 from .quadrature import beta_and_alpha
 
-_EXHAUSTED = 1e-12  # a new vector this short beside the last is rounding alone
+_LEAST_NEW_LENGTH = 1e-12  # A new vector this short beside the last is rounding alone.
 
 
 class TooRoughError(Exception):
@@ -99,7 +99,7 @@ class Recurrence:
         products = (np.einsum("ij,ij->i", *pair) for pair in ((new, image), (new, new), (image, turned)))
         energies, squares, diagonal = pencil.comm.sum(*products)
         scale = self._last_lengths() if self.steps > 1 else 0.0
-        live = pencil.scale.norm * squares > np.square(_EXHAUSTED * scale)
+        live = pencil.scale.norm * squares > np.square(_LEAST_NEW_LENGTH * scale)
         if (soft := live & (energies <= least_curvature(pencil) * squares)).any():
             if rough:
                 raise TooRoughError

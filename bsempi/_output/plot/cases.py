@@ -14,9 +14,9 @@ from ..stored_result import StoredResult
 from ..tables import by_axis
 from .one_result import GREY, alpha_unit, intensity_label, scale
 
-_NAMED = 12  # more cases or states would fill the picture with their legend
+_MOST_IN_LEGEND = 12  # More cases or states would fill the picture with their legend.
 _STYLES = ("-", "--", ":", "-.")
-_LOGARITHMIC = 100  # times the smallest swept value
+_LEAST_RATIO_FOR_LOG_AXIS = 100  # Swept values that span this factor would crowd a linear axis.
 
 
 def draw_cases(cases: dict[str, StoredResult], swept: list[dict[str, Any]] | None = None) -> Figure:
@@ -33,7 +33,7 @@ def draw_cases(cases: dict[str, StoredResult], swept: list[dict[str, Any]] | Non
     if panels[1]:
         _spectra(axes[-1], {name: result for name, result in cases.items() if result.spectrum}, unit)
     for panel in axes:
-        if 0 < len(panel.get_legend_handles_labels()[0]) <= _NAMED + 1:
+        if 0 < len(panel.get_legend_handles_labels()[0]) <= _MOST_IN_LEGEND + 1:
             for text in panel.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
                 text.set_parse_math(False)
     return figure
@@ -72,7 +72,7 @@ def _convergence(axes: Any, cases: dict[str, StoredResult], name: str, steps: li
         for column, index in enumerate(series):
             levels[: len(stored[index].eigenvalues), column] = factor * stored[index].eigenvalues
         for state, energies in enumerate(levels):
-            label = f"state {state + 1}" if len(all_series) == 1 and count <= _NAMED else None
+            label = f"state {state + 1}" if len(all_series) == 1 and count <= _MOST_IN_LEGEND else None
             axes.plot(x, energies, style, marker="o", ms=3, lw=1, color=f"C{state % 10}", label=label)
         if len(all_series) > 1:
             axes.plot([], [], style, color="black", label=f"from {list(cases)[series[0]]}")
@@ -80,9 +80,9 @@ def _convergence(axes: Any, cases: dict[str, StoredResult], name: str, steps: li
             gaps = [factor * stored[index].summary["gap"] for index in series]
             axes.plot(x, gaps, style, marker="_", lw=2, color=GREY, label=None if number else "gap")
     axes.set(xlabel=name, ylabel=f"energy{unit}", title="The energy of each state")
-    if 0 < _LOGARITHMIC * min(steps) <= max(steps):
+    if 0 < _LEAST_RATIO_FOR_LOG_AXIS * min(steps) <= max(steps):
         axes.set_xscale("log")
-    elif len(set(steps)) <= _NAMED:
+    elif len(set(steps)) <= _MOST_IN_LEGEND:
         axes.set_xticks(sorted(set(steps)))
 
 

@@ -19,7 +19,8 @@ _ALPHA_UNITS = {"sheet": " (bohr)", "wire": " (bohr²)", "molecule": " (bohr³)"
 def scale(result: StoredResult) -> tuple[str, float]:
     """The unit as it follows a label, and the factor that brings energies to it."""
     symbol, factor = as_shown(result.summary, 1.0)
-    symbol = symbol or "eV" * (result.job["spectrum"].get("units") == "ev-angstrom")  # older results say no more
+    if not symbol and result.job["spectrum"].get("units") == "ev-angstrom":  # Older results say no more.
+        symbol = "eV"
     return f" ({symbol})" if symbol else "", float(factor)
 
 

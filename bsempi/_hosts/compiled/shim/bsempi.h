@@ -1,4 +1,4 @@
-/* The smallest positive eigenpairs, and the absorption spectrum, of a definite Bethe-Salpeter matrix
+/* The smallest positive states, and the absorption spectrum, of a definite Bethe-Salpeter matrix
    H = [[A, B], [-conj(B), -conj(A)]].
 
    The matrix is given by products, by rows, or block-cyclic. For the first two, each rank owns `rows` consecutive rows of

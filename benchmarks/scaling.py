@@ -6,6 +6,7 @@ from an assumed network. `benchmarks.slow_link` checks those terms.
 """
 
 import math
+import sys
 from collections import Counter
 from functools import cache
 from types import SimpleNamespace
@@ -17,25 +18,22 @@ from mpi4py import MPI
 
 import bsempi
 from bsempi._direct import core, cyclic_inertia
-from bsempi._direct.dense_cost import Size, refined_flops
 from bsempi._kernels import lapack, native
-from bsempi._operators.kernels import Held, Piece, suitable
+from bsempi._operators.kernels import Held, Piece, cheapest
 from bsempi._parallel.block_cyclic import BlockCyclicLayout
 from bsempi._parallel.communicator import Communicator
 from bsempi._parallel.grid import GridProduct, Plan
-from bsempi._parallel.libraries import Library
 from bsempi._parallel.teams import GridMatrix, layout_in_teams
-from bsempi._preconditioners.automatic import flops_of_iteration
-from bsempi._preconditioners.core import core_size
-from bsempi._strategy.plan import WINDOW, block_size
-from tests.support import routes
+from bsempi._plan import costs, dense
+from bsempi._plan.preconditioner import diagonal_or_core
+from bsempi._plan.sizes import WINDOW, block_size, next_window
+from tests.support import plans, routes
 
-from .common import gemm_rate, timed
+from .common import WORLD, gemm_rate, timed
 from .tables import row, say, table
 
 N, RANKS, STATES = 100_000, (64, 256, 1024), (50, 1000)
 COUNTED_GRID, MOST_COUNTED = 64, 192  # hbn's grid, and its states; the windows beyond those are taken to be alike
-ELPA = Library(None, True)
 
 
 class Network(NamedTuple):
@@ -104,8 +102,8 @@ def seconds_for_a_vector(ranks):
     comm = SimpleNamespace(mpi=silent, swap=lambda _, rank, shape: np.ones(shape), count_exchange=lambda _: None)
     rows = SimpleNamespace(comm=comm, counts=counts, size=2 * N)
     matrix = GridMatrix(np.ones((counts[plan.rank], 2 * N)), rows, plan)
-    kernels = list(suitable(Held(4.0 * N * N, False, native.chosen() != native.BLAS), 48))
-    for kernel, dtype in ((kernels[0], np.float32), (next(exact for exact in kernels if not exact.rounding), float)):
+    held = Held(4.0 * N * N, False, native.chosen() != native.BLAS)
+    for kernel, dtype in ((cheapest(held, 48, bool), np.float32), (cheapest(held, 48, lambda rough: False), float)):
 
         def prepare(piece, diagonal, kernel=kernel):
             return kernel.prepare(Piece(piece, diagonal, False, 1.0, native.chosen()))
@@ -126,11 +124,11 @@ def iterating(network, rate):
     headings = "Products (s)", "Blocks", "Messages", "Small problems", "Core", "Sum", "Efficiency"
     table(f"Model of a solve to 1e-10 at n = {N:,}", "States", "Ranks", *headings, "Core without ELPA (s)")
     for nev in STATES:
-        counts, count = counted(nev), math.ceil(nev / math.ceil(nev / WINDOW["adaptive"]))
+        counts, count = counted(nev), next_window(nev, WINDOW["adaptive"])
         k, locked, vectors = block_size("adaptive", count, N), (nev - MOST_COUNTED) / 2, counts.rough + counts.exact
         deflation = max(0, locked) * counts.rough  # the counted solve had fewer states to keep clear of
         for ranks in RANKS:
-            size = core_size(N, False, k, nev + k - count, flops_of_iteration(4.0 * N * N, N, False, k) / ranks)
+            size = diagonal_or_core(plans.facts(N, ranks=ranks, elpa=True), k, nev + k - count).core
             sent, (rough, exact) = plan_on(ranks)[0].sent_rows(), seconds_for_a_vector(ranks)
             reduced = counts.reduced_bytes + 16 * (size - counts.core) * vectors + 32 * deflation
             shared = (
@@ -141,7 +139,7 @@ def iterating(network, rate):
                 network.exchange(counts.operator_applications * len(sent), 8 * (vectors + counts.exact) * sum(sent))
                 + network.reductions(counts.reductions, reduced, ranks),
                 counts.redundant + counts.iterations * python_seconds(),
-                Size(size, False, False, size, ranks, lambda: ELPA).flops / rate
+                dense.for_range(plans.facts(size, coupled=False, ranks=ranks, elpa=True), size).flops / rate
                 + network.decomposition(size, 16, ranks, 8),
             )
             total = sum(shared) + sum(others)
@@ -160,11 +158,11 @@ def direct(network, rate):
     table(
         f"Model of the direct paths at n = {N:,}: seconds, and GB on a rank", "Path", *(f"{p:,} ranks" for p in RANKS)
     )
-    order, panel = 2 * N, cyclic_inertia._PANEL
+    order, panel = 2 * N, cyclic_inertia._PIVOT_ORDER
     pivot = least(lambda: lapack.eigh(np.random.default_rng(0).random((panel, 2 * panel)).view(complex)))
 
-    def costs(ranks):
-        share, size = 8 * order**2 / ranks, Size(N, False, True, N, ranks, lambda: ELPA)
+    def prices(ranks):
+        share, size = 8 * order**2 / ranks, dense.for_range(plans.facts(N, ranks=ranks, elpa=True), N)
         moving, side = network.exchange(16 * ranks, share), math.isqrt(ranks)
         host = Plan(BlockCyclicLayout.regular(ranks, (side, side), (128, 128)), plan_on(ranks)[1], ranks // 3)
         sent = host.sent_rows()
@@ -177,14 +175,40 @@ def direct(network, rate):
             "Copying from a host's grid": (moving, share),
             "A count, for `verify` or `up_to`": (shared(4 * order**3 / 3, 16, 0.1) + pivot * order / panel, 2 * share),
             "A factor for interior states": (shared(8 * order**3 / 3 / 2, 8, 2), 3 * share),
-            "All states": (shared(size.flops * ranks, 8, 8), size.usual_memory),
-            "All states, refined": (shared(refined_flops(N, False, True), 16, 8), size.range_memory),
+            "All states": (shared(size.flops * ranks, 8, 8), size.first.memory),
+            "All states, refined": (
+                shared(costs.DENSE["refined", costs.COMPLEX_AB].flops(N, N), 16, 8),
+                size.refined.memory,
+            ),
         }
 
-    for name, cells in zip(costs(RANKS[0]), zip(*(costs(ranks).values() for ranks in RANKS), strict=True), strict=True):
+    for name, cells in zip(
+        prices(RANKS[0]), zip(*(prices(ranks).values() for ranks in RANKS), strict=True), strict=True
+    ):
         row(
             name, *(f"{seconds:,.{int(seconds < 10)}f}" + f", {size / 1e9:.1f}" * (size > 0) for seconds, size in cells)
         )
+
+
+def traffic():
+    """The most that a rank counts in the second iteration of 10 states, when all of them are active."""
+    cells = []
+    for problem in (bsempi.models.hbn(24), bsempi.models.hbn(96, matrix_free=True)):
+        marks = iteration_marks(problem, max_iterations=2)
+        reductions, reduced, messages, exchanged = np.max(WORLD.allgather(marks[2, 1:] - marks[1, 1:]), axis=0)
+        cells.append(f"{reductions:.0f} ({reduced / 1e3:.0f}), {messages:.0f} ({exchanged / 1e3:.0f})")
+    row(WORLD.size, *cells)
+
+
+def iteration_marks(problem, **options):
+    """After each iteration: the time, and the reductions and the other messages so far, each with their bytes."""
+    marks, keys = [], ("reductions", "reduced_bytes", "messages", "exchanged_bytes")
+
+    def mark(_):
+        marks.append([MPI.Wtime(), *(problem._operator.comm.profile.counts[key] for key in keys)])
+
+    bsempi.solve(problem, 10, monitor=mark, raise_unconverged=False, **options)
+    return np.array(marks)
 
 
 def main():
@@ -196,4 +220,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    traffic() if sys.argv[1:] == ["traffic"] else main()

@@ -15,8 +15,9 @@ from .._parallel.communicator import Communicator
 from .structure import StructureCheck
 from .symmetry import Distributed
 
-_MIRRORED = 1e-2  # of the largest entry: two diagonal entries this close are copies of each other
-_FEWEST_SITES = 3  # in a smaller problem, an instability may well affect every site
+# Two diagonal entries that differ by less than this share of the largest are copies of each other.
+_MOST_MIRROR_DIFFERENCE = 1e-2
+_LEAST_ORDER = 3  # In a smaller problem, an instability may well affect every transition.
 
 
 def require_stacked_halves(comm: Communicator, upper: Array, lower: Array, name: str) -> None:
@@ -29,7 +30,7 @@ def require_stacked_halves(comm: Communicator, upper: Array, lower: Array, name:
     upper, lower = np.hstack(comm.collect(np.array([upper, lower])))
     resonant = np.concatenate([upper, lower]) > 0
     count, changes = int(resonant.sum()), int(np.count_nonzero(np.diff(resonant)))
-    mirrored = np.abs(upper + lower).max() <= _MIRRORED * np.abs(upper).max()
+    mirrored = np.abs(upper + lower).max() <= _MOST_MIRROR_DIFFERENCE * np.abs(upper).max()
     if changes == 0 or (mirrored and not changes == len(resonant) - 1 > 3) or len(upper) < 2:
         return
     if count == len(upper) and changes > 1:
@@ -56,7 +57,7 @@ def require_not_hamiltonian(A: Distributed, check: StructureCheck) -> None:
     if (defect := A.defect().size) > 0 and A.scaled(signs).defect().size < defect / 2:
         raise InputError(f"{A.name} looks like the whole H given as A: half of its diagonal is negative. {advice}")
     upper, lower = np.split(whole, 2)
-    if len(upper) >= _FEWEST_SITES and (upper > 0).all() and np.ptp(upper) > 0 and np.allclose(upper, -lower, atol=0):
+    if len(upper) >= _LEAST_ORDER and (upper > 0).all() and np.ptp(upper) > 0 and np.allclose(upper, -lower, atol=0):
         check.warn(
             f"{A.name} may be a whole H without coupling, because its diagonal repeats with the other sign. {advice}"
         )
@@ -64,6 +65,6 @@ def require_not_hamiltonian(A: Distributed, check: StructureCheck) -> None:
 
 def looks_swapped(comm: Communicator, diagonal: Diagonal | None, n: int) -> bool:
     """Whether the diagonal of B is positive and outweighs that of A at every site."""
-    if diagonal is None or n < _FEWEST_SITES:
+    if diagonal is None or n < _LEAST_ORDER:
         return False
     return all(comm.collect(bool((diagonal.b.real > np.abs(diagonal.a)).all())))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .misplaced import require_stacked_halves
-from .structure import NOISE, OR_GENERAL, REPAIRABLE, Diagnosis, StructureCheck
+from .block_order import require_stacked_halves
+from .structure import MOST_DEFECT_TO_REPAIR, MOST_DEFECT_UNASKED, OR_GENERAL, Diagnosis, StructureCheck
 from .symmetry import Entry, largest_entry, magnitude
 
 
-class Halves:
+class RepeatedBlocks:
     """Averages the upper and the lower copy of A and B while their rows are read, and then judges the difference."""
 
     def __init__(self, n: int, sign: float) -> None:
@@ -45,7 +45,7 @@ class Halves:
         if transposed:
             defects = [Entry(size, n + column % n, column // n * n + row - n) for size, row, column in defects]
         scale, copies = float(sizes.max()), sizes[:, :2].max(axis=2)
-        if scale and sizes[:, 2].max() <= REPAIRABLE * scale / 2:
+        if scale and sizes[:, 2].max() <= MOST_DEFECT_UNASKED * scale / 2:
             given, wanted, flag = ("H", "Ω", "hamiltonian") if self._sign > 0 else ("Ω", "H", "omega")
             raise InputError(
                 f"{name} looks like {given} given as {wanted}: its lower half has the wrong sign. "
@@ -55,10 +55,12 @@ class Halves:
             upper, lower = np.hstack(self._diagonals)
             require_stacked_halves(check.comm, upper, lower, name)
         lone = [
-            at for at in (0, 1) if copies[at].min() == 0 < copies[at].max() and max(defects)[0] > REPAIRABLE * scale
+            at
+            for at in (0, 1)
+            if copies[at].min() == 0 < copies[at].max() and max(defects)[0] > MOST_DEFECT_UNASKED * scale
         ]
         averaged = max((defects[at] for at in (0, 1) if at not in lone), default=Entry())
-        too_far = averaged.size > NOISE * scale
+        too_far = averaged.size > MOST_DEFECT_TO_REPAIR * scale
         form = "[[A, B], [B̄, Ā]]" if self._sign > 0 else "[[A, B], [−B̄, −Ā]]"
         worst = averaged if too_far else max(defects)
         check.judge(f"{name} is not of the form {form}", worst, scale, _diagnosis(sizes, lone, too_far))
@@ -70,7 +72,7 @@ def _parts(matrix: Any) -> tuple[float, float]:
 
 
 def _diagnosis(sizes: Any, lone: list[int], too_far: bool) -> Diagnosis:
-    cancelled = (sizes[:, 0] > REPAIRABLE * sizes.max()) & (sizes[:, 2] <= REPAIRABLE * sizes[:, 0])
+    cancelled = (sizes[:, 0] > MOST_DEFECT_UNASKED * sizes.max()) & (sizes[:, 2] <= MOST_DEFECT_UNASKED * sizes[:, 0])
     for at, part in np.argwhere(cancelled):
         fault = "is not conjugated" if part and not cancelled[at, 0] else "has the wrong sign"
         check = f"Check how the matrix was made, and its order. {OR_GENERAL}"
