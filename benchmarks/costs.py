@@ -102,10 +102,12 @@ def iterating_row(rate, kernel):
 
     per_state = np.median([(flops(12, kind, 20)[0] - flops(12, kind, 4)[0]) / 16 for kind in NAMES])
     terms, rest = [], []
-    for kind, grid, count in ((k, g, c) for k in NAMES for g in (18, 36, 60) for c in (5, 30, 120) if 8 * c < g**2):
+    for kind, grid, count in (
+        (k, g, c) for k in NAMES for g in (18, 36, 60) for c in (5, 30, 120, 400) if 6 * c < g**2
+    ):
         total, operator = flops(grid, kind, count)
         sizes = operator.space.pair_bytes * grid**2, operator.entries
-        terms.append(np.array([1, *np.multiply(count + 2, sizes)]) / total)
+        terms.append(np.array([1, *np.multiply(count + 2, [*sizes, sizes[0] * count])]) / total)
         rest.append(1 - (count + 2) * per_state / total)
     terms, units = np.array(terms), np.max(terms, axis=0)
     fit = optimize.nnls(terms / units, rest)[0] / units

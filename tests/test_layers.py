@@ -80,7 +80,7 @@ def test_the_plan_reads_no_options_and_no_environment():
 def test_every_number_at_the_top_of_a_file_has_a_sentence():
     """It stands beside the name, above it, or below it."""
     for path in sources_outside():
-        lines = path.read_text().splitlines()
+        lines = [*path.read_text().splitlines(), ""]
         for node in ast.parse(path.read_text()).body:
             leaves = list(ast.walk(node.value)) if isinstance(node, ast.Assign) else []
             if {type(leaf.value) for leaf in leaves if isinstance(leaf, ast.Constant)} - {bool} in NUMBERS and not any(

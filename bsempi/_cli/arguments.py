@@ -44,7 +44,7 @@ PROBLEM_FLAGS = {
     "yambo": "Yambo's ndb.BS_PAR_Q1, or its folder for every q; the other files are found",
     "spd": "a real positive definite matrix, for its symplectic eigenvalues",
     "model": "a built-in problem: hbn:grid=48, gauss:n=400 or wiresaw:n=2000",
-    "dipoles": "n rows of up to 3 dipole components, or Yambo's ndb.dipoles, for the absorption spectrum",
+    "dipoles": "n rows of up to 3 directions (12 with --yambo or --abinit), or that code's file, for the spectrum",
     "energies": "the transition energies, which files of Yambo 5.2 lack",
     "scissor": "for Yambo, in place of its last run's: a shift such as 1.5eV, or stored for the kernel's own energies",
     "units": "the units of the matrix: hartree, rydberg or eV",

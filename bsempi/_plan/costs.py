@@ -46,32 +46,34 @@ class Iterating(NamedTuple):
     """For each state, and each byte of its vector."""
     flops_per_entry: float
     """For each state, and each real number in Ω."""
+    flops_per_deflated_byte: float
+    """For each state, and each byte of the vectors of all states, against which it is kept orthogonal."""
 
 
 DENSE = {
-    ("LAPACK", REAL_A): Dense(1e06, (5.4, 7.3, 9.2), (3, 3, 4)),
-    ("LAPACK", COMPLEX_A): Dense(1e06, (20, 24, 34), (2, 2, 3.5)),
-    ("LAPACK", REAL_AB): Dense(2e06, (7.2, 9.8, 15), (2, 2, 3)),
-    ("LAPACK", COMPLEX_AB): Dense(5e06, (83, 84, 130), (5, 5, 5.9)),
-    ("ELPA", REAL_A): Dense(2e06, (4.9, 6.8, 11), (3.6, 3.6, 3)),
-    ("ELPA", COMPLEX_A): Dense(3e06, (16, 22, 29), (3.7, 3.7, 2.9)),
-    ("ELPA", REAL_AB): Dense(2e06, (8.1, 16, 18), (2.3, 2.3, 3)),
-    ("ELPA", COMPLEX_AB): Dense(9e06, (61, 79, 140), (4.7, 4.7, 5.1)),
-    ("singular values", REAL_AB): Dense(2e06, (23, 25, 29), (5.3, 5.3, 5.3)),
-    ("single", REAL_A): Dense(2e06, (2.5, 9.6, 38), (1.5, 1.7, 2.4)),
-    ("single", COMPLEX_A): Dense(2e06, (6.9, 25, 96), (0.99, 1.8, 5)),
-    ("single, one step", REAL_A): Dense(1e06, (2.6, 6.6, 23), (1.5, 1.7, 2.4)),
-    ("single, one step", COMPLEX_A): Dense(2e06, (6.3, 19, 69), (0.99, 1.8, 5)),
-    ("refined", REAL_A): Dense(2e06, (19, 23, 58), (6, 6, 8)),
-    ("refined", COMPLEX_A): Dense(3e06, (51, 79, 250), (5.5, 5.5, 8)),
-    ("refined", REAL_AB): Dense(6e06, (140, 130, 230), (12, 12, 12)),
-    ("refined", COMPLEX_AB): Dense(9e06, (430, 480, 910), (11, 11, 11)),
-    ("refined on root", REAL_AB): Dense(2e06, (46, 59, 140), (7.8, 7.8, 17)),
-    ("refined on root", COMPLEX_AB): Dense(4e06, (210, 220, 560), (8.5, 8.5, 18)),
+    ("LAPACK", REAL_A): Dense(1e06, (5.5, 7.4, 9.4), (3, 3, 4)),
+    ("LAPACK", COMPLEX_A): Dense(1e06, (19, 24, 39), (2, 2, 3.5)),
+    ("LAPACK", REAL_AB): Dense(2e06, (7.8, 11, 16), (2, 2, 3)),
+    ("LAPACK", COMPLEX_AB): Dense(5e06, (110, 94, 150), (5, 5, 6)),
+    ("ELPA", REAL_A): Dense(2e06, (5.1, 7, 12), (3.6, 3.6, 3)),
+    ("ELPA", COMPLEX_A): Dense(4e06, (16, 22, 34), (3.7, 3.7, 2.9)),
+    ("ELPA", REAL_AB): Dense(3e06, (8.5, 12, 19), (2.3, 2.3, 3)),
+    ("ELPA", COMPLEX_AB): Dense(1e07, (66, 70, 130), (4.7, 4.7, 5.1)),
+    ("singular values", REAL_AB): Dense(2e06, (21, 23, 26), (5.3, 5.3, 5.3)),
+    ("single", REAL_A): Dense(2e06, (2.8, 8.4, 31), (1.5, 1.7, 2.4)),
+    ("single", COMPLEX_A): Dense(2e06, (6.4, 25, 100), (0.99, 1.8, 5)),
+    ("single, one step", REAL_A): Dense(1e06, (2.8, 6.6, 22), (1.5, 1.7, 2.4)),
+    ("single, one step", COMPLEX_A): Dense(2e06, (6.1, 21, 82), (0.98, 1.8, 5)),
+    ("refined", REAL_A): Dense(2e06, (19, 24, 59), (5.9, 5.9, 8)),
+    ("refined", COMPLEX_A): Dense(3e06, (52, 80, 240), (5.5, 5.5, 8)),
+    ("refined", REAL_AB): Dense(6e06, (130, 120, 210), (12, 12, 12)),
+    ("refined", COMPLEX_AB): Dense(7e06, (450, 490, 930), (11, 11, 11)),
+    ("refined on root", REAL_AB): Dense(2e06, (45, 59, 160), (7.7, 7.7, 17)),
+    ("refined on root", COMPLEX_AB): Dense(4e06, (190, 220, 550), (8.5, 8.5, 18)),
 }
 ITERATING = {
-    "compiled kernel": Iterating(1.2e09, 7.8e07, 1.7e04, 5.2e01),
-    "BLAS": Iterating(1.3e09, 6.3e07, 1.5e04, 8.5e01),
+    "compiled kernel": Iterating(1.3e09, 7.2e07, 1.4e04, 5.8e01, 2.0e01),
+    "BLAS": Iterating(1.4e09, 7.8e07, 1.4e04, 8.8e01, 0.0e00),
 }
 # Davidson takes so many products for each state, and for each digit of it.
 PRODUCTS_PER_STATE, PRODUCTS_PER_DIGIT = 5.2, 1.1

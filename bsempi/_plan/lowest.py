@@ -99,6 +99,18 @@ def fallback_of(facts: Facts, request: Request, stage: Stage) -> Fallback:
     )
 
 
+def searches(facts: Facts, request: Request) -> list[Stage]:
+    """The methods that look for a missed root in turn, where conjugate gradients have not decided.
+
+    On an ill-conditioned shell, Davidson ends such a search where LOBPCG reaches its limit.
+    """
+    by_davidson = facts.costly and (request.automatic or request.method == "gd")
+    return [
+        *([Stage("gd", sizes.DAVIDSON_SEARCH_BLOCK)] if by_davidson else []),
+        Stage("omega-ihl", sizes.SEARCH_BLOCK),
+    ]
+
+
 def passes_zero_modes(facts: Facts) -> bool:
     return facts.soft and not facts.storage.is_dense and facts.remaining >= _LEAST_STATES_TO_FILTER
 
@@ -113,7 +125,8 @@ def prefers_dense(facts: Facts, request: Request) -> bool:
         return False
     if facts.storage.is_dense:
         cost = ITERATING["compiled kernel" if facts.held is not None and facts.held.compiled else "BLAS"]
-        shared = cost.flops_per_byte * facts.pair_bytes * n + cost.flops_per_entry * facts.entries
+        per_byte = cost.flops_per_byte + cost.flops_per_deflated_byte * request.count
+        shared = per_byte * facts.pair_bytes * n + cost.flops_per_entry * facts.entries
         each = cost.flops_per_state + shared / facts.ranks
         iterating = cost.flops_per_solve + (request.count + _PAIRS_OF_THE_START) * each
         iterating *= -np.log10(np.clip(request.tol, 1e-14, 1e-6)) / _PRICED_DIGITS

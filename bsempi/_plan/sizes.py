@@ -25,6 +25,7 @@ _LANCZOS_FIRST_BLOCK = 2  # So many pairs with B find four copies of a level, wh
 _LANCZOS_LEAST_STEPS = 12  # With fewer steps between restarts, too much of the Krylov space is lost.
 
 SEARCH_BLOCK = 4  # A search for a missed root takes so many random pairs, which cannot all lack it by chance.
+DAVIDSON_SEARCH_BLOCK = 2  # Where products are costly, a root then hides only if both random vectors nearly lack it.
 FIRST_BATCH = 32  # Up to so many pairs are sought in a range before its states are counted, which takes a factor.
 
 

@@ -43,7 +43,7 @@ def in_one_block(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Ei
         return _by_lobpcg(chosen, pencil, request, run)
     assert fallback is not None
     try:
-        found = _by_other_method(chosen, pencil, request, run)
+        found = without_fallback(chosen, pencil, request, run)
     except NotApplicableError:
         pencil.comm.profile.learn(f"{chosen.method} does not apply to these states")
         return by_stage(fallback.stalled, pencil, replace(request, start=run.start_from(request.start)), run)
@@ -76,21 +76,19 @@ def begin(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Precondit
     return make_preconditioner(pencil, request.preconditioner, chosen.preconditioner)
 
 
-def lobpcg(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
-    """One run, with no fallback."""
-    given = pencil, request.wanted, request.starting, begin(chosen, pencil, request, run)
-    return Lobpcg(*given, chosen.settings, run, chosen.method).iterate()
-
-
-def _by_other_method(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+def without_fallback(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
+    """One run of the planned method."""
+    if chosen.method in DIRECT_METHODS:
+        return _without_iterations(chosen, pencil, request, run)
     if chosen.method == "slepc":
         return slepc(pencil, request.wanted, request.slepc, run)
-    if not chosen.settings.capacity:
+    if chosen.method not in LOBPCG_VARIANTS and not chosen.settings.capacity:
         run.stages.append(chosen.method)
         raise NotApplicableError
     if chosen.method == "lanczos":
         return lanczos(pencil, request.wanted, request.starting, run)
-    return davidson(pencil, request.wanted, request.starting, begin(chosen, pencil, request, run), chosen.settings, run)
+    given = pencil, request.wanted, request.starting, begin(chosen, pencil, request, run), chosen.settings, run
+    return davidson(*given) if chosen.method == "gd" else Lobpcg(*given, chosen.method).iterate()
 
 
 def _without_iterations(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
@@ -138,13 +136,17 @@ def _exactly_after_a_stall(chosen: Plan, pencil: Pencil, request: Request, run: 
 
     Their noise seeds every copy of a level. If that is wider than the block, the Ritz vectors hop among them.
     """
-    tolerance, found, kernel = Tolerance(pencil, request), lobpcg(chosen, pencil, request, run), chosen.settings.kernel
+    tolerance, found, kernel = (
+        Tolerance(pencil, request),
+        without_fallback(chosen, pencil, request, run),
+        chosen.settings.kernel,
+    )
     if not (
         kernel and kernel.rounding and found.stalled and not found.crowded and tolerance.attainable(found.residuals)
     ):
         return found
     pencil.comm.profile.counts["exact_restarts"] += 1
     run.renew_budget()
-    again = lobpcg(replace(chosen, settings=chosen.settings._replace(kernel=None)), pencil, request, run)
+    again = without_fallback(replace(chosen, settings=chosen.settings._replace(kernel=None)), pencil, request, run)
     worse = again.stalled and tolerance.excess(again.residuals) > tolerance.excess(found.residuals)
     return found if worse else again

@@ -14,18 +14,17 @@ from .._methods.tolerance import Tolerance, just_below
 from .._pencil.pencil import Pencil
 from .._pencil.residuals import evaluate
 from .._plan.facts import facts_of
-from .._plan.plan import Plan, Stage
+from .._plan.lowest import searches
+from .._plan.plan import Plan
 from .._plan.preconditioner import for_search
 from .._plan.request import OWN, Request
-from .._plan.sizes import SEARCH_BLOCK
 from .._preconditioners.selection import make_preconditioner
 from .deflation import despite_rough_deflation
-from .lowest import by_stage, in_one_block
+from .lowest import by_stage, in_one_block, plan_for, without_fallback
 from .solver import Solver
 
 # A search gets at least so many, so that a low limit of the user's does not leave it undecided.
 _SEARCH_ITERATIONS = 200
-_SEARCH_METHOD = "omega-ihl"
 _SPARE_ROUNDS = 4  # One round for each pair would replace them all, and so many more are allowed.
 
 
@@ -102,13 +101,19 @@ def search_below(pencil: Pencil, request: Request, run: Run, energy: float) -> S
 
 def _by_block(rest: Pencil, request: Request, run: Run, energy: float) -> Search:
     """The run stops as soon as a Ritz value falls below the energy, because Ritz values are upper bounds."""
-    search = replace(independent_request(request), block_size=SEARCH_BLOCK)
-    found = by_stage(Stage(_SEARCH_METHOD, SEARCH_BLOCK), rest, search, run)
+    *cheaper, last = searches(facts_of(rest), request)
+    search, found = replace(independent_request(request), block_size=last.block_size), None
+    for stage in cheaper:
+        with suppress(NotApplicableError):
+            found = without_fallback(plan_for(rest, search, stage), rest, search, run)
+    if found is None or found.stalled:
+        run.renew_budget()
+        found = by_stage(last, rest, search, run)
     may_be_below = (found.residuals.theta - found.residuals.error_bounds(rest.scale))[0] < energy
     rough = not Tolerance(rest, replace(request, count=1)).met(found.residuals)
     if found.reason is Reason.CONVERGED and rough and may_be_below:
         run.renew_budget()
         closer = replace(search, tol=request.tol, criterion=request.criterion, block_size=None, start=found.Z)
-        found = by_stage(Stage(_SEARCH_METHOD, closer.block(rest.remaining)), rest, closer, run)
+        found = by_stage(last._replace(block_size=closer.block(rest.remaining)), rest, closer, run)
     rest.comm.profile.counts["search_iterations"] += run.iterations
     return Search(found if found.residuals.theta[0] < energy else None, found.reason is not Reason.ITERATION_LIMIT)

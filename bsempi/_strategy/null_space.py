@@ -13,7 +13,7 @@ from .._plan.plan import Stage
 from .._plan.request import Request
 from .._preconditioners.null_space import ByFactor, ByPolynomial, PastZeroModes
 from .deflation import judged_anew
-from .lowest import lobpcg, plan_for
+from .lowest import plan_for, without_fallback
 
 _LOOSEST_TOLERANCE = 1e-10  # The filter leaves only a faint trace of a state that lies far below the others.
 # At this tolerance the vectors are filtered again, and once more if the run then stalls.
@@ -47,10 +47,12 @@ def _lowest(pencil: Pencil, request: Request, run: Run, shown: int, precondition
     """The first steps magnify what rounding has left of the zero modes. So the rough vectors are filtered again."""
     request = replace(request, block_size=(k := request.block(pencil.remaining)))
     chosen = plan_for(pencil, request, Stage(_METHOD, k))
-    found = lobpcg(chosen, pencil, replace(request, tol=_FIRST_TOLERANCE, rough=True), run.showing_last(shown))
+    found = without_fallback(
+        chosen, pencil, replace(request, tol=_FIRST_TOLERANCE, rough=True), run.showing_last(shown)
+    )
     for attempt in range(_ATTEMPTS):
         if found.interrupted or (attempt and not found.stalled):
             break
         closer = replace(request, start=preconditioner.filtered(found.Z))
-        found = lobpcg(chosen, pencil, closer, run.showing_last(shown))
+        found = without_fallback(chosen, pencil, closer, run.showing_last(shown))
     return found.ascending()

@@ -54,12 +54,12 @@ def test_a_misspelt_flag(typed, meant):
     assert (done.returncode, f"Did you mean {meant}?" in done.stderr) == (2, True)
 
 
-def test_the_bar_has_the_pairs_and_the_time_left_and_explains_a_window(capsys):
+def test_the_bar_has_the_states_and_the_time_left_and_explains_a_window(capsys):
     progress = Progress("live", 0)
     for step, (residuals, done) in enumerate([([1e-2, np.nan], 0), ([1e-14, np.nan], 1), ([1e-14, 1e-3], 1)]):
         progress.show(bsempi.Iteration(step, np.nanmax(residuals), done, "C", np.ones(2), np.array(residuals)), 1e-14)
     shown = capsys.readouterr().err
-    assert all(words in shown for words in ("[######......]", "1/2 pairs", " s left", "residual is large again"))
+    assert all(words in shown for words in ("[######......]", "1/2 states", " s left", "residual is large again"))
 
 
 @hosts.needs_complex

@@ -200,7 +200,8 @@ def test_a_folder_whose_name_is_in_latin_1():
 
 def test_a_full_temporary_folder_is_named():
     io.mmwrite("m.mtx", np.eye(200))
-    code = "import sys, bsempi._formats.shares as s, bsempi._cli.main as m; s._IN_MEMORY = 0; sys.exit(m.main())"
+    code = "import sys, bsempi._formats.shares as s, bsempi._cli.main as m; s._MOST_BYTES_IN_MEMORY = 0"
+    code += "; sys.exit(m.main())"
     with small_disk("scratch", "200k"):
         done = processes.python("-c", code, "solve", "--spd", "m.mtx", "--nev", 1, env={"TMPDIR": "scratch"})
     assert (done.returncode, "TMPDIR" in done.stderr, "damaged" in done.stderr) == (1, True, False), done.stderr

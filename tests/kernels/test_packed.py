@@ -134,7 +134,7 @@ def test_valgrind_finds_no_fault(tmp_path):
 def test_the_sanitizers_find_no_fault_in_any_instruction_set(tmp_path):
     """Valgrind has no AVX-512."""
     flags = "-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", *EMULATION
-    done = processes.run([build(tmp_path / "checked", *flags, HERE / "exact_buffers.c")])
+    done = processes.run([build(tmp_path / "checked", *flags, HERE / "exact_buffers.c")], env={"LD_PRELOAD": ""})
     assert done.returncode == 0, done.stderr
     sets, totals = zip(*map(str.split, done.stdout.splitlines()), strict=True)
     assert (sets, len(set(totals))) == (("1", "2", "4"), 1)

@@ -18,7 +18,7 @@ def test_skew_eigenpairs(size, kind):
     Q = np.linalg.qr(G)[0]
     W = G - G.T if kind == "random" else Q[:, 0::2] @ Q[:, 1::2].T - Q[:, 1::2] @ Q[:, 0::2].T
     values, Y = tridiagonal.skew_eigenpairs(W.copy(), count := max(1, size // 3))
-    np.testing.assert_allclose(values, np.linalg.eigvalsh(1j * W)[size // 2 :], atol=1e-12)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(1j * W)[size // 2 :][::-1], atol=1e-12)
     np.testing.assert_allclose(W @ Y[:, 1::2], Y[:, 0::2] * values[:count], atol=1e-12)
     np.testing.assert_allclose(W @ Y[:, 0::2], -Y[:, 1::2] * values[:count], atol=1e-12)
     np.testing.assert_allclose(Y.T @ Y, np.eye(2 * count), atol=1e-12)

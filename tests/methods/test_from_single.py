@@ -5,6 +5,7 @@ import pytest
 
 import bsempi
 from bsempi._direct import all_states, cyclic_eigenvectors
+from bsempi._plan import costs
 from tests.support import hosts, matrices
 
 from .test_dense import assert_eigenpairs
@@ -34,7 +35,15 @@ def without_elpa(monkeypatch):
 
 
 @pytest.fixture
-def in_no_other_way(monkeypatch):
+def single_first(monkeypatch):
+    """At this order, a real matrix is otherwise reduced as fast in double precision."""
+    for name, kind in costs.DENSE:
+        if name.startswith("single"):
+            monkeypatch.setitem(costs.DENSE, (name, kind), costs.Dense(0, (0, 0, 0), (1, 1, 1)))
+
+
+@pytest.fixture
+def in_no_other_way(monkeypatch, single_first):
     monkeypatch.delattr(all_states, "in_range")
     monkeypatch.delattr(cyclic_eigenvectors, "ROUTINES")
 
@@ -63,7 +72,7 @@ def test_a_diagonal_matrix_whose_shifts_are_exactly_singular():
 
 
 @pytest.mark.parametrize("values", [np.repeat([1.0, 2.0], N // 2), np.logspace(-5, 0, N)], ids=["cluster", "stiff"])
-def test_what_single_precision_cannot_resolve_is_left_to_double(values):
+def test_what_single_precision_cannot_resolve_is_left_to_double(values, single_first):
     A = with_spectrum(values, True)
     result = bsempi.solve(bsempi.Problem.from_blocks(A), 10, method="dense")
     assert result.counts["single_precision_reductions"] == 1
@@ -77,7 +86,7 @@ def test_a_large_share_is_reduced_in_double_precision_at_once():
 
 
 @pytest.mark.parametrize("entry", [3.0, 1e30])
-def test_an_indefinite_matrix_is_refused(entry):
+def test_an_indefinite_matrix_is_refused(entry, single_first):
     A = np.eye(N)
     A[0, 1] = A[1, 0] = entry
     with pytest.raises(bsempi.NotDefiniteError):
@@ -85,7 +94,7 @@ def test_an_indefinite_matrix_is_refused(entry):
 
 
 @pytest.mark.filterwarnings("ignore::bsempi.InstabilityWarning")
-def test_a_negative_root_is_found_where_it_is_allowed():
+def test_a_negative_root_is_found_where_it_is_allowed(single_first):
     A = with_spectrum(values := np.linspace(-0.02, 4, N), True)
     result = bsempi.solve(bsempi.Problem.from_blocks(A), 10, method="dense", tamm_dancoff=True)
     np.testing.assert_allclose(result.eigenvalues, values[:10], atol=1e-13)

@@ -53,7 +53,7 @@ def test_the_papers_preconditioners_are_the_stated_inverses(real, preconditioner
     pencil = pencil_of(bsempi.Problem.from_blocks(A, B), 1e-14, tamm_dancoff=False)
     R = pencil.space.random(2, 0)
     before = np.hstack([pencil.space.sites.gather(half) for half in R.halves()]).T
-    BY_NAME[preconditioner](pencil, 7, 7).apply(R, np.ones(2), np.arange(2))
+    BY_NAME[preconditioner](pencil, None).apply(R, np.ones(2), np.arange(2))
     after = np.hstack([pencil.space.sites.gather(half) for half in R.halves()]).T
     a, b = np.diag(A.diagonal()), np.diag(B.diagonal())
     blocks = {"diagonal": (a, 0 * b), "block-diagonal": (a, b), "cholesky": (A, 0 * B), "factor": (A, B)}[

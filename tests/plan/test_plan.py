@@ -30,7 +30,7 @@ pytestmark = pytest.mark.direct
 
 
 def test_the_same_arguments_give_the_same_plan_whatever_the_options_database_holds(petsc_options):
-    facts, options = plans.facts(3000), Options(nev=600, tol=1e-10)
+    facts, options = plans.facts(3000), Options(nev=1500, tol=1e-10)
     request = options.request()
     before = plan(facts, request)
     petsc_options(bse_pc_type="jacobi")
@@ -85,8 +85,9 @@ def test_the_result_says_what_was_learned():
 
 
 def checked_and_run(folder, problem, solver):
-    (job := folder / "job.yaml").write_text(json.dumps({"problem": problem, "solver": solver}))
-    comm = Communicator(hosts.WORLD)
+    settings = {"problem": problem, "solver": solver, "output": {"directory": str(folder / "out"), "overwrite": True}}
+    comm, job = Communicator(hosts.WORLD), folder / "job.yaml"
+    comm.on_root(lambda: job.write_text(json.dumps(settings)))
     (planned,) = comm.on_root(lambda: check.estimates(parser.load(job, []), comm.size))
     return planned, Runner(comm, Stopper(), Progress("none", comm.rank)).run(parser.load(job, []))
 
