@@ -212,7 +212,7 @@ def slepc_on_arrays(A, B, nev, tol, scale, **setting):
 def settings(n, coupled, nev):
     """For each solver, its function and the settings of which the fastest counts."""
     few = 8 * nev < n
-    drivers = ["evr"] if few else ["evr", "evd"][coupled or nev == n :]
+    drivers = ["evr"] if few else ["evr", "evd"][coupled:]
     direct = lapack_coupled if coupled else lapack_hermitian, [{"driver": driver} for driver in drivers]
     methods = ("PRIMME_GD_Olsen_plusK", 8), ("PRIMME_LOBPCG_OrthoBasis_Window", min(nev, 24))
     found = {"bsempi": (ours, [{}]), "LAPACK": direct}
