@@ -56,7 +56,7 @@ def sources_outside(*folders):
 
 def test_only_one_folder_forms_gathers_or_factors():
     """The others go through `Direct`, which notes each step, and otherwise see only its costs and its values."""
-    values = ("cost", "routines", "inverse", "all_states.Range", "all_states.Finding")
+    values = ("cost", "routines", "inverse", "all_states.Range")
     allowed = tuple(f"_direct.{name}" for name in ("interface", *values))
     factoring = ("_kernels.cholesky", "_kernels.elimination", "_kernels.tridiagonal", "_parallel.cyclic.Cyclic")
     for path in sources_outside("_direct", "_kernels", "_parallel"):

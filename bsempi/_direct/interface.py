@@ -274,13 +274,13 @@ class Direct:
                 return cyclic_eigenvectors.ROUTINES[routine](*given, count, spread)
         return None if values is None else Decomposition(values, Z)
 
-    def refined_on_grid(self, plan: DensePlan, wanted: Range, *, paired: bool, definite: bool) -> Finding | None:
+    def refined_on_grid(self, plan: DensePlan, wanted: Range, *, paired: bool) -> Finding | None:
         """Any range of pairs, by Newton steps. With `paired`, only those of the momentum k."""
         (library, matrix), form = self._for_grid(plan), HermitianForm(self._space, paired)
         self._comm.profile.counts["refined_solves"] += 1
         with self._comm.profile.phase("rayleigh_ritz"), closing(CyclicGrid(library, form.rows)) as grid:
             omega = grid.from_rows(form.omega(matrix), form.dtype)
-            return all_states.in_range(omega, form, self._space.n // (1 + paired), wanted, definite=definite)
+            return all_states.in_range(omega, form, self._space.n // (1 + paired), wanted, definite=plan.definite)
 
     def refined_on_root(self, count: int, refine: bool) -> tuple[float | None, Block]:
         """The eigenvalue after the lowest pairs, and their vectors. Or None, and a pair without curvature."""

@@ -42,6 +42,8 @@ class DensePlan(NamedTuple):
 
     quick: tuple[Attempt, ...]
     refined: Attempt
+    definite: bool
+    """Ω must be so, as for its lowest pairs. Otherwise it may have zero modes."""
     library: str
     ranks: int
     """Those that share every matrix. With LAPACK that is one."""

@@ -29,7 +29,9 @@ from .._strategy.options import Options
 from . import physics
 
 _BYTES_OF_LIBRARIES = 2**24  # A solve adds so many to the idle program: BLAS's buffers, code, and temporaries.
-_MOST_BYTES_TO_READ = 2**27  # A problem of up to so many is read, which takes a few seconds and suits a login node.
+# The problems of a job are read until they add up to so many bytes, which takes a few seconds and suits a login node.
+# Each counts as at least so many, because a long sweep of tiny problems takes time too.
+_MOST_BYTES_TO_READ, _LEAST_BYTES_OF_A_CASE = 2**28, 2**21
 _GUESSED_FILL = 10  # Until a sparse matrix is read, its factor is taken to have so many entries for each of its own.
 
 
@@ -39,13 +41,15 @@ def estimates(cases: list[Case], ranks: int, sharing: int = 1) -> list[dict[str,
     `sharing` ranks are taken to share the memory that is free here.
     """
     idle, free = resident_memory() + _BYTES_OF_LIBRARIES, available_memory(sharing)
-    found, start_of_order = [], None
+    found, start_of_order, allowed = [], None, min(_MOST_BYTES_TO_READ, cost.MEMORY_SHARE * free)
     for case in cases:
         physics.fill_in_defaults(case.job, source := Source(case.job.problem))
         options = case.job.solver.for_checks.overridden().checked(source.extent.n)
         held = source.extent.stored_bytes / ranks
         held *= 1.5 if options.tamm_dancoff and not source.uncoupled else 1.0  # A alone is half of Ω.
-        foreseen = _foreseen(source, options, ranks, max(0.0, free - held), start_of_order == source.extent.n)
+        reads = (size := max(source.extent.stored_bytes, _LEAST_BYTES_OF_A_CASE)) <= allowed
+        allowed -= size * reads
+        foreseen = _foreseen(source, options, ranks, max(0.0, free - held), start_of_order == source.extent.n, reads)
         parts = {"small_problems": 0.0, "operator": held, "vectors": 0.0} | foreseen["parts"] | {"program": float(idle)}
         foreseen |= {"parts": parts, "bytes_per_rank": sum(parts.values())}
         foreseen |= {} if case.job.solver.wants_pairs else {"method": None}
@@ -54,8 +58,8 @@ def estimates(cases: list[Case], ranks: int, sharing: int = 1) -> list[dict[str,
     return found
 
 
-def _foreseen(source: Source, options: Options, ranks: int, free: float, started: bool) -> dict[str, Any]:
-    """From the entries where the problem is small. A fault in those is left for the run to report."""
+def _foreseen(source: Source, options: Options, ranks: int, free: float, started: bool, reads: bool) -> dict[str, Any]:
+    """From the entries if it `reads` them. A fault in those is left for the run to report."""
 
     def described(facts: Facts, request: Request, *, from_headers: bool) -> dict[str, Any]:
         chosen = plan(_on_ranks(facts, ranks, free), replace(request, start_to_come=started))
@@ -63,7 +67,7 @@ def _foreseen(source: Source, options: Options, ranks: int, free: float, started
         return words | {"block_size": _block_size(chosen), "parts": memory_of(chosen)}
 
     guessed = described(_from_headers(source, options, ranks), options.request(), from_headers=True)
-    if source.extent.stored_bytes > min(_MOST_BYTES_TO_READ, available_memory(1) * cost.MEMORY_SHARE):
+    if not reads:
         return guessed
     with suppress(InputError, NotDefiniteError), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._blocks.block import Block
 from .._blocks.orthogonalization import Orthogonal, by_svqb, project
-from .._direct.all_states import Finding, Range
+from .._direct.all_states import Range
 from .._direct.interface import Direct
 from .._direct.routines import Attempt, Decomposition, DensePlan, Routine, is_well_conditioned
 from .._errors import NotDefiniteError, OutOfMemoryError
@@ -32,37 +32,21 @@ _SHARE_OF_GOAL = 0.7  # A residual must be below this share of its goal, because
 
 
 def dense(pencil: Pencil, wanted: Wanted, plan: DensePlan, run: Run) -> Eigenpairs:
-    """The lowest pairs of a definite Ω."""
-    direct, (whole, more) = pencil.exact_direct, _undeflated(pencil, wanted)
-    states, tolerance = Range(0.0, np.inf, more.count), Tolerance(whole, more)
-    with direct.stage():
-        if _stopped_before(pencil, direct, plan, run):
-            return unstarted(pencil, wanted, run)
-        found = _by_quick_routines(whole, tolerance, direct, states, plan)
-        if _goes_on_to(plan.refined, pencil, plan, found):
-            del found
-            refined = _refined_on_root if plan.refined.routine is Routine.REFINED_ON_ROOT else _refined_on_grid
-            found = refined(whole, tolerance, direct, states, plan)
-    assert found is not None
-    return _reported(run, Tolerance(pencil, wanted), replace(_deflated(pencil, wanted, found), below=None))
-
-
-def dense_range(pencil: Pencil, wanted: Wanted, plan: DensePlan, run: Run) -> Eigenpairs:
-    """The same for the pairs above or up to an energy, or for those of a general problem.
-
-    It does not apply where Ω is indefinite by more than rounding.
-    """
+    """Any range of pairs. Unless the plan takes Ω to be definite, it does not apply where Ω is unstable."""
+    run.stages.append("dense")
+    plan.require_countable(pencil.space.n // (1 + pencil.one_momentum))  # This comes before a shell is formed.
     direct, (whole, more) = pencil.exact_direct, _undeflated(pencil, wanted)
     states, tolerance = Range(wanted.threshold(pencil), wanted.ceiling(pencil), more.count), Tolerance(whole, more)
     with direct.stage():
-        if _stopped_before(pencil, direct, plan, run):
+        if run.poll() or direct.matrix_unless(run.poll) is None:  # A decomposition cannot be interrupted.
             return unstarted(pencil, wanted, run)
         found = _by_quick_routines(whole, tolerance, direct, states, plan)
         if _goes_on_to(plan.refined, pencil, plan, found):
             del found
-            if (finding := direct.refined_on_grid(plan, states, paired=pencil.one_momentum, definite=False)) is None:
-                raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
-            found = _of_finding(whole, tolerance, finding)
+            if plan.refined.routine is Routine.REFINED_ON_ROOT:
+                found = _refined_on_root(whole, tolerance, direct, states)
+            else:
+                found = _refined_on_grid(whole, tolerance, direct, states, plan)
     assert found is not None
     below = found.below if wanted.above is not None and not pencil.paired else None
     return _reported(run, Tolerance(pencil, wanted), replace(_deflated(pencil, wanted, found), below=below))
@@ -134,14 +118,15 @@ def _correct(pencil: Pencil, made: Decomposition, Z: Block, residuals: Residuals
 def _refined_on_grid(
     pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range, plan: DensePlan
 ) -> Eigenpairs:
-    if (finding := direct.refined_on_grid(plan, states, paired=False, definite=True)) is None:
-        refuse_unfactored(pencil, direct.factorize().witness or pencil.space.random(1, 0))
-    return _of_finding(pencil, tolerance, finding)
+    if (finding := direct.refined_on_grid(plan, states, paired=pencil.one_momentum and not plan.definite)) is None:
+        if plan.definite:
+            refuse_unfactored(pencil, direct.factorize().witness or pencil.space.random(1, 0))
+        raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError
+    found = _judged(tolerance, finding.vectors, evaluate(pencil, finding.vectors), finding.following)
+    return replace(found, below=finding.below)
 
 
-def _refined_on_root(
-    pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range, plan: DensePlan
-) -> Eigenpairs:
+def _refined_on_root(pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range) -> Eigenpairs:
     def decomposed(refine: bool) -> Eigenpairs:
         following, Z = direct.refined_on_root(states.count, refine)
         if following is None:
@@ -154,11 +139,6 @@ def _refined_on_root(
     if found.stalled and tolerance.attainable(found.residuals) and found.residuals.lengths.max() > _LEAST_LONG_SQUARE:
         return min(found, decomposed(refine=False), key=lambda pairs: tolerance.excess(pairs.residuals))
     return found
-
-
-def _of_finding(pencil: Pencil, tolerance: Tolerance, finding: Finding) -> Eigenpairs:
-    found = _judged(tolerance, finding.vectors, evaluate(pencil, finding.vectors), finding.following)
-    return replace(found, below=finding.below)
 
 
 def _judged(tolerance: Tolerance, Z: Block, residuals: Residuals, following: float) -> Eigenpairs:
@@ -182,13 +162,6 @@ def _goes_on_to(attempt: Attempt, pencil: Pencil, plan: DensePlan, found: Eigenp
             raise
         return False
     return True
-
-
-def _stopped_before(pencil: Pencil, direct: Direct, plan: DensePlan, run: Run) -> bool:
-    """The decomposition itself cannot be interrupted. One that cannot be made is refused before a shell is formed."""
-    run.stages.append("dense")
-    plan.require_countable(pencil.space.n // (1 + pencil.one_momentum))
-    return run.poll() or direct.matrix_unless(run.poll) is None
 
 
 def whole_space(pencil: Pencil, wanted: Wanted, seed: int, run: Run) -> Eigenpairs:

@@ -79,7 +79,7 @@ def _with_library(facts: Facts, library: str, n: int, count: int, k: int, lowest
     first, sharing = quick[0], max(1.0, _PARALLEL_EFFICIENCY * ranks)
     flops = _cost(facts, library, first.routine).flops(n, first.vectors) / sharing
     spread = _MOST_SPREAD if library == LAPACK else _MOST_SPREAD_WITH_LIBRARY
-    return DensePlan(quick, attempt(refined, count), library, ranks, (1 + facts.coupled) * n, spread, flops)
+    return DensePlan(quick, attempt(refined, count), lowest, library, ranks, (1 + facts.coupled) * n, spread, flops)
 
 
 def _quick_steps(facts: Facts, library: str, n: int, count: int, k: int, on_root: bool) -> list[tuple[Routine, int]]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from enum import Enum
 from functools import partial
 
-from .._methods.dense import dense_range
+from .._methods.dense import dense
 from .._methods.eigenpairs import Eigenpairs, NotApplicableError
 from .._methods.run import RESTART, Checkpoint, Run
 from .._pencil.pencil import Pencil
@@ -76,7 +76,7 @@ def _solver_for(chosen: Plan) -> Solver:
         case Route.DIRECT:
             routines = chosen.dense
             assert routines is not None
-            return lambda pencil, request, run: dense_range(pencil, request.wanted, routines, run)
+            return lambda pencil, request, run: dense(pencil, request.wanted, routines, run)
         case Route.FORMING:
             return as_matrix(chosen, inner)
         case Route.RANGE:

@@ -96,7 +96,7 @@ def _without_iterations(chosen: Plan, pencil: Pencil, request: Request, run: Run
         raise FillsSpaceError
     if chosen.dense is None:
         return whole_space(pencil, request.wanted, request.seed, run)
-    return dense(pencil, request.wanted, chosen.dense, run)
+    return dense(pencil, replace(request.wanted, above=None, up_to=None), chosen.dense, run)
 
 
 def _by_lobpcg(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
