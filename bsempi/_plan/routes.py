@@ -17,6 +17,8 @@ from .request import OWN, Request
 
 SURVEY_TOLERANCE = 1e-9  # The states below an energy are first found to this, which tells a zero mode from a low state.
 _PRODUCTS_WITH_MODEL = 0.55  # A cheaper model of the problem leaves about this share of Davidson's products.
+# Parting a level that k and −k share mixes and scales its residuals, so those must reach this share of the tolerance.
+_SHARE_FOR_BOTH_MOMENTA = 1 / 3
 _FORMED_COPIES = 3  # A formed matrix needs room for itself, for its rough copy, and for the temporaries of its core.
 # Up to so many states below an energy, for each wanted one or in all, are found sooner than a factor passes them.
 _MOST_BELOW_PER_PAIR, _MOST_BELOW = 2, 24
@@ -73,7 +75,12 @@ def _in_batches(facts: Facts, request: Request) -> Plan:
 def _one_momentum(facts: Facts, request: Request) -> Plan:
     count = min(facts.unmasked, sizes.for_both_momenta(request.count))
     both = replace(facts, general=False, states_below=lambda energy: 2 * facts.states_below(energy))
-    return Plan(Route.ONE_MOMENTUM, facts, count, inner=lambda: [plan(both, request.for_count(count))])
+    return Plan(Route.ONE_MOMENTUM, facts, count, inner=lambda: [plan(both, of_both_momenta(request, count))])
+
+
+def of_both_momenta(request: Request, count: int) -> Request:
+    """The request for so many states of k and −k together."""
+    return replace(request.for_count(count), tol=_SHARE_FOR_BOTH_MOMENTA * request.tol)
 
 
 def _above(facts: Facts, request: Request) -> Plan:
@@ -96,7 +103,10 @@ def _from_below(facts: Facts, request: Request, below: int, most_below: int | No
     def inner() -> list[Plan]:
         survey = replace(request.for_count(count), above=None, tol=SURVEY_TOLERANCE, criterion=OWN)
         exact = facts if facts.storage.has_entries else replace(stiffened, exact=False)
-        return [plan(stiffened, survey), plan(exact, replace(survey, tol=request.tol, start_to_come=True))]
+        return [
+            plan(stiffened, survey),
+            plan(exact, replace(survey, tol=min(request.tol, survey.tol), start_to_come=True)),
+        ]
 
     passes = request.automatic and lowest.passes_zero_modes(stiffened)
     return Plan(

@@ -114,13 +114,13 @@ def _iterating(plan: Plan) -> list[str]:
     windows = f", in windows of up to {plan.window} states" if plan.window else ""
     start = f", and start with the preconditioner {plan.preconditioner.name}" if plan.preconditioner else ""
     steps = [f"iterate by {plan.method} with a block of {k} states{windows}{start}"]
-    if kernel is not None and (kernel.rounding or _why_no_copy(plan)):
-        steps.append(f"multiply the search directions {kernel.name}{_why_no_copy(plan)}")
     if plan.fallback and plan.fallback.stalled.method != plan.method and plan.method in ("gd", "lanczos", "slepc"):
         steps.append(f"if that stops short of the tolerance, go on by {plan.fallback.stalled.method}")
     if plan.fallback and (crowded := plan.fallback.crowded) and plan.settings.cluster_patience is not None:
         remedy = "the dense method" if crowded.method == "dense" else f"a block of {crowded.block_size} states"
         steps.append(f"if a cluster of states crosses the edge of the block, go on with {remedy}")
+    if kernel is not None and (kernel.rounding or _why_no_copy(plan)):
+        steps.append(f"multiply the search directions {kernel.name}{_why_no_copy(plan)}")
     return steps
 
 

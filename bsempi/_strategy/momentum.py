@@ -16,13 +16,13 @@ from .._pencil.pencil import Pencil
 from .._pencil.rayleigh_ritz import rayleigh_ritz
 from .._plan.plan import Plan
 from .._plan.request import Request
+from .._plan.routes import of_both_momenta
 from .._plan.sizes import for_both_momenta
 from .deflation import judged_anew
 from .solver import Solver
 
 # A direction with this share of its norm at k is kept. Only a level that is cut at the top has shares between 0 and 1.
 _LEAST_SHARE_OF_K = 0.4
-_SHARE_OF_TOLERANCE = 1 / 3  # Parting a level that k and −k share mixes and scales its residuals, which needs the rest.
 
 
 def of_one_momentum(chosen: Plan, find: Solver) -> Solver:
@@ -32,7 +32,7 @@ def of_one_momentum(chosen: Plan, find: Solver) -> Solver:
         nev, count, start, last = request.count, chosen.count, request.start, 0
         while True:
             count = min(count, pencil.unmasked if last < pencil.unmasked else pencil.remaining)
-            both = replace(request.for_count(count), tol=_SHARE_OF_TOLERANCE * request.tol, start=start)
+            both = replace(of_both_momenta(request, count), start=start)
             found = find(replace(pencil, both_momenta=True), both, run.showing_last(nev))
             Z = _part_of_k(found.Z) if len(found.Z) else found.Z
             if len(Z) >= nev or found.interrupted or len(found.Z) < count or count == pencil.remaining:
