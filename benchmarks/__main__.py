@@ -30,13 +30,13 @@ def launch(module, *words, ranks=1, scalar="complex"):
 def shares(full):
     work = [form + count for form in ("", "coupled-") for count in ("10", "50", "200", "450", "all")]
     cases = ["si2000", "hbn48", "--picture", "docs/shares.png"] if full else ["hbn24"]
-    launch("dense", *cases, "--cut-off", 3, "--work", *work)
+    launch("dense", *cases, "--cut-off", 3, "--work", *work, ranks=None)
 
 
 def all_states(full):
     for peer, elpa in (("ELPA", {}), ("LAPACK", {"BSEMPI_ELPA": "off"})):
         with patch.dict(ENVIRONMENT, elpa):
-            launch("dense", "hbn48" if full else "hbn24", "--tol", 1e-14, "--work", "all", "--peers", peer)
+            launch("dense", "hbn48" if full else "hbn24", "--tol", 1e-14, "--work", "all", "--peers", peer, ranks=None)
 
 
 def scaling(full):
@@ -52,7 +52,7 @@ def quick(full):
 
 
 PARTS = {
-    "at-scale": lambda full: launch("dense", *(["si5184", "hbn100"] if full else ["hbn48", "--work", 10])),
+    "at-scale": lambda full: launch("dense", *(["si5184", "hbn100"] if full else ["hbn48", "--work", 10]), ranks=None),
     "shares": shares,
     "all-states": all_states,
     "real": lambda full: launch("real", *(["naphthalene", "fv1", "apache1"] if full else ["fv1"]), scalar="real"),
