@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # Forcing old BLAS kernels would slow NumPy's and not PETSc's.
 ENVIRONMENT = {key: value for key, value in os.environ.items() if key not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
 ENVIRONMENT |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+GIVE_WAY = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # for parts that only count, on more ranks than there are cores
 
 
 def launch(module, *words, ranks=1, scalar="complex"):
@@ -42,9 +43,16 @@ def all_states(full):
 def scaling(full):
     table("A rank in one iteration of 10 states: reductions (kB), messages (kB)", "Ranks", "Dense hbn24", "Matrix-free")
     for ranks in (2, 4, 9, 16) if full else (2, 4):
-        launch("scaling", "traffic", ranks=ranks)
+        with patch.dict(ENVIRONMENT, GIVE_WAY):
+            launch("scaling", "traffic", ranks=ranks)
     if full:
         launch("scaling")
+
+
+def memory(full):
+    if full:
+        with patch.dict(ENVIRONMENT, GIVE_WAY):
+            launch("memory", ranks=None)
 
 
 def quick(full):
@@ -63,12 +71,12 @@ PARTS = {
     "in-a-host": lambda full: launch(
         "in_a_host", "--n", 6000 if full else 2000, "--nev", 300, "--ranks", 2, ranks=None
     ),
-    "memory": lambda full: full and launch("memory", ranks=None),
+    "memory": memory,
     "scaling": scaling,
     "slow-link": lambda full: full and launch("slow_link", ranks=None),
     "costs": lambda full: full and launch("costs"),
     "paper": lambda full: launch("paper", *quick(full)),
-    "robustness": lambda full: launch("robustness", "--count", 2000 if full else 50),
+    "robustness": lambda full: launch("robustness", "--count", 1000 if full else 50),
 }
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from tests.support import processes
 
 from . import peers, problems
 from .common import ROOT
-from .tables import row, table
+from .tables import row, say, table
 
 WORK = ("10", "50", "200", "coupled-10", "spectrum")
 PEERS = ("ELPA", "LAPACK", "PRIMME", "SLEPc", "Haydock")
@@ -30,6 +30,9 @@ def once(folder, work, tol, solver, setting, *, source=ROOT, ranks=None, limit=3
     words = "-m", "benchmarks.timed_call", source, folder, work, tol, solver, json.dumps(setting), limit
     done = processes.python(*words, ranks=ranks, cwd=ROOT, timeout=limit + 600)
     if done.returncode == -14:  # SIGALRM
+        return None
+    if solver != "bsempi" and "MemoryError" in done.stderr:
+        say(f"({solver} does not fit in memory for {work}, and counts as too slow)")
         return None
     if done.returncode:
         sys.exit(done.stderr)
@@ -97,7 +100,7 @@ def draw(records, path):
             for label, colour in COLOURS.items():
                 shown = [r for r in records if (r["case"], r["coupled"]) == (case, coupled) and label in r["seconds"]]
                 points = [100 * r["share"] for r in shown], [r["seconds"][label] for r in shown]
-                named = label if case == cases[0] and shown else None
+                named = label if case == cases[0] else None
                 axes.loglog(
                     *points, style, color=colour, label=named, linewidth=2.5 if label == "bsempi" else 1.2, ms=4
                 )

@@ -11,8 +11,10 @@ sys.path.insert(0, sys.argv[1])
 
 import bsempi
 
-from . import peers
-from .common import WORLD, gemm_rate, timed
+del sys.path[0]  # The benchmarks come from this checkout.
+
+from . import peers  # noqa: E402
+from .common import WORLD, gemm_rate, timed  # noqa: E402
 
 BROADENING = 0.02  # of the lowest diagonal entry: 0.15 eV for boron nitride, and 0.07 eV for silicon
 

@@ -17,6 +17,7 @@ _LEAST_ORDER_FOR_PRODUCT_FORM, _MOST_SHARE_FOR_PRODUCT_FORM = 300, 0.25
 # most beside a library's solver, so that is left only where a zero mode could pass for a low state.
 _MOST_SPREAD, _MOST_SPREAD_WITH_LIBRARY = 1e4, 1e6
 _PARALLEL_EFFICIENCY = 0.7  # Several ranks reach about this share of their sum, because they wait for messages.
+_MEMORY_TO_MOVE = 1.0  # Several ranks hold so many more shares of Ω than one, for the vectors that leave the grid.
 _SCALAPACK_TIME, _SCALAPACK_MEMORY = 1.5, 2.5  # Its solver takes so many times ELPA's time and memory for all states.
 
 
@@ -72,7 +73,8 @@ def _with_library(facts: Facts, library: str, n: int, count: int, k: int, lowest
     on_root = (library == LAPACK or not _is_shared(facts)) and lapack.suits_gesdd(n)
 
     def attempt(routine: Routine, vectors: int) -> Attempt:
-        return Attempt(routine, vectors, _bytes(facts, n) * _cost(facts, library, routine).memory(n, vectors) / ranks)
+        peak = _cost(facts, library, routine).memory(n, vectors) + (_MEMORY_TO_MOVE if ranks > 1 else 0)
+        return Attempt(routine, vectors, _bytes(facts, n) * peak / ranks)
 
     quick = tuple(attempt(*step) for step in dict.fromkeys(_quick_steps(facts, library, n, count, k, on_root)))
     refined = Routine.REFINED_ON_ROOT if on_root and lowest and facts.coupled else Routine.REFINED_ON_GRID

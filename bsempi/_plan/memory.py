@@ -30,7 +30,9 @@ def _own(plan: Plan) -> dict[str, float]:
         return {"definite_copy": whole / facts.ranks * facts.storage.is_sparse}
     if plan.dense is not None:
         gathered = facts.ranks > 1 and plan.dense.library == LAPACK and not facts.general
-        return formed | {"dense_method": plan.dense.first.memory + whole * gathered}
+        # On several ranks, no Rayleigh–Ritz step spares the attempt with all vectors, so it counts.
+        attempts = plan.dense.quick if plan.dense.ranks > 1 and plan.dense.quick else [plan.dense.first]
+        return formed | {"dense_method": max(attempt.memory for attempt in attempts[:2]) + whole * gathered}
     if plan.route is Route.INTERIOR:
         factor = facts.factor()
         in_single = whole * (_SINGLE_FACTOR_SHARE + (facts.ranks > 1))
