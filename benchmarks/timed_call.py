@@ -28,6 +28,7 @@ def states(A, B, nev, tol, solver, setting):
     signal.alarm(0)
     if answer is None or len(answer[0]) != nev:
         return {"seconds": seconds, "values": [], "sound": False}
+    # A peer has no refinement, so its answer stands up to the rounding of a direct solver.
     sound = largest_residual(A, B, answer, norm) < 3 * max(tol, 1e-13 * (solver != "bsempi"))
     return {"seconds": seconds, "values": np.sort(answer[0]).tolist(), "sound": bool(sound)}
 

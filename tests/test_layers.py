@@ -62,6 +62,7 @@ def test_only_one_folder_forms_gathers_or_factors():
     for path in sources_outside("_direct", "_kernels", "_parallel"):
         names = [name for name in imports_of(path) if name.startswith(("_direct", *factoring))]
         assert [name for name in names if not name.startswith(allowed)] == [], path
+    for path in sources_outside("_direct", "_parallel"):
         writes_vectors = path.parent.name == "_output" or path.name == "hdf5_writer.py"
         assert writes_vectors or "gather_matrix(" not in path.read_text(), path
 

@@ -79,9 +79,8 @@ def _by_quick_routines(
     for attempt in plan.quick:
         if not _goes_on_to(attempt, pencil, plan, found):
             break
-        if (made := direct.decomposition(plan, attempt, suffices)) and is_well_conditioned(
-            made.values, plan.most_spread
-        ):
+        made = direct.decomposition(plan, attempt, suffices)
+        if made is not None and is_well_conditioned(made.values, plan.most_spread):
             found = _from_decomposition(pencil, tolerance, made, states)
         elif attempt.routine is not Routine.FROM_SINGLE:  # That one also gives up on a wide cluster.
             break
@@ -93,10 +92,8 @@ def _from_decomposition(pencil: Pencil, tolerance: Tolerance, made: Decompositio
     values, vectors = made
     first, last = (int(at) for at in np.searchsorted(values, [states.bottom, states.top], side="right"))
     last = min(last, first + states.count)
-    Z, following = (
-        vectors if last - first == len(vectors) else vectors[first:last].copy(),
-        np.append(values, np.inf)[last],
-    )
+    Z = vectors if last - first == len(vectors) else vectors[first:last].copy()
+    following = np.append(values, np.inf)[last]
     found = _judged(tolerance, Z, evaluate_many(pencil, Z, values[first:last], tolerance.goals), following)
     if found.stalled and len(vectors) == len(values):
         _correct(pencil, made, Z, found.residuals, tolerance.goals(found.residuals))
@@ -118,7 +115,7 @@ def _correct(pencil: Pencil, made: Decomposition, Z: Block, residuals: Residuals
 def _refined_on_grid(
     pencil: Pencil, tolerance: Tolerance, direct: Direct, states: Range, plan: DensePlan
 ) -> Eigenpairs:
-    if (finding := direct.refined_on_grid(plan, states, paired=pencil.one_momentum and not plan.definite)) is None:
+    if (finding := direct.refined_on_grid(plan, states, paired=pencil.one_momentum)) is None:
         if plan.definite:
             refuse_unfactored(pencil, direct.factorize().witness or pencil.space.random(1, 0))
         raise NotDefiniteError("A has a root below the origin") if pencil.shiftable else NotApplicableError

@@ -114,7 +114,7 @@ def _iterating(plan: Plan) -> list[str]:
     windows = f", in windows of up to {plan.window} states" if plan.window else ""
     start = f", and start with the preconditioner {plan.preconditioner.name}" if plan.preconditioner else ""
     steps = [f"iterate by {plan.method} with a block of {k} states{windows}{start}"]
-    if plan.fallback and plan.fallback.stalled.method != plan.method and plan.method in ("gd", "lanczos", "slepc"):
+    if plan.fallback and plan.method in ("gd", "lanczos", "slepc"):
         steps.append(f"if that stops short of the tolerance, go on by {plan.fallback.stalled.method}")
     if plan.fallback and (crowded := plan.fallback.crowded) and plan.settings.cluster_patience is not None:
         remedy = "the dense method" if crowded.method == "dense" else f"a block of {crowded.block_size} states"

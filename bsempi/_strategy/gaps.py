@@ -43,12 +43,8 @@ class Gaps:
             return None
         top = float(known.max(initial=self._edge))
         edges = [self._just_below(top)]  # just below the top level, which may have more copies
-        if (
-            self._unknown_below(
-                max(top + _REACH_IN_SPANS * (top - self._edge), top * (1 + _CLEAR_IN_SINGLE)), known, np.float32
-            )
-            <= 0
-        ):
+        reach = max(top + _REACH_IN_SPANS * (top - self._edge), top * (1 + _CLEAR_IN_SINGLE))
+        if self._unknown_below(reach, known, np.float32) <= 0:
             edges.insert(0, self._far_side(top, known))
         for edge in edges:
             if edge > self._edge and self._unknown_below(edge, known, np.float64) == 0:

@@ -29,8 +29,7 @@ class FillsSpaceError(Exception):
 
 
 def plan_for(pencil: Pencil, request: Request, stage: Stage) -> Plan:
-    """For the lowest pairs of the pencil itself, which may hold both momenta."""
-    return plan(replace(facts_of(pencil), general=False), replace(request, above=None, up_to=None), stage)
+    return plan(facts_of(pencil), request, stage)
 
 
 def in_one_block(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
@@ -96,7 +95,7 @@ def _without_iterations(chosen: Plan, pencil: Pencil, request: Request, run: Run
         raise FillsSpaceError
     if chosen.dense is None:
         return whole_space(pencil, request.wanted, request.seed, run)
-    return dense(pencil, replace(request.wanted, above=None, up_to=None), chosen.dense, run)
+    return dense(pencil, request.wanted, chosen.dense, run)
 
 
 def _by_lobpcg(chosen: Plan, pencil: Pencil, request: Request, run: Run) -> Eigenpairs:
@@ -136,14 +135,9 @@ def _exactly_after_a_stall(chosen: Plan, pencil: Pencil, request: Request, run: 
 
     Their noise seeds every copy of a level. If that is wider than the block, the Ritz vectors hop among them.
     """
-    tolerance, found, kernel = (
-        Tolerance(pencil, request),
-        without_fallback(chosen, pencil, request, run),
-        chosen.settings.kernel,
-    )
-    if not (
-        kernel and kernel.rounding and found.stalled and not found.crowded and tolerance.attainable(found.residuals)
-    ):
+    tolerance, found = Tolerance(pencil, request), without_fallback(chosen, pencil, request, run)
+    was_rough = chosen.settings.kernel is not None and chosen.settings.kernel.rounding > 0
+    if not (was_rough and found.stalled and not found.crowded and tolerance.attainable(found.residuals)):
         return found
     pencil.comm.profile.counts["exact_restarts"] += 1
     run.renew_budget()
